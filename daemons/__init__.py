@@ -1,0 +1,1 @@
+"""The flyprac command: options, progress, logs and metrics."""

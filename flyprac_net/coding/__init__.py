@@ -1,0 +1,1 @@
+"""Random linear network coding: coefficients from seeds, elimination, encoding and recoding."""

@@ -1,0 +1,1 @@
+"""Paths to blocks and back: manifest, sealing, safe storage and resume."""

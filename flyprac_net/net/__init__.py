@@ -1,0 +1,1 @@
+"""Endpoints, and the asyncio API that drives the protocol over them."""

@@ -1,0 +1,1 @@
+"""Sender, relay and receiver as state machines that do no I/O."""

@@ -1,0 +1,93 @@
+"""What every node's state machine takes and gives.
+
+A driver repeats: hand over what arrived with `receive`, send what `poll` returns, act on
+`take_events`, then sleep until `deadline` or the next arrival. Any other call on a machine
+may move its deadline, so `poll` follows that too. Times are seconds on any steady clock.
+"""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from enum import Enum
+from typing import NamedTuple, Protocol
+
+from flyprac_net.counters import Counters, Outcome
+from flyprac_net.gf import Bytes
+
+
+class Side(Enum):
+    """Upstream is towards the source (a listening endpoint), downstream towards the receiver."""
+
+    UPSTREAM = "upstream"
+    DOWNSTREAM = "downstream"
+
+
+class Transmit(NamedTuple):
+    """Datagrams of one length, one a row, to send at once."""
+
+    datagrams: Bytes
+    side: Side
+    peer: Hashable = None
+    """Upstream: a value that `receive` was given. Downstream there is one neighbour, and this is None."""
+    checksum: bool = False
+    """Send with the UDP checksum on, which also allows segmentation offload."""
+
+
+@dataclass(frozen=True)
+class BlockReceived:
+    """A block passed its hash. Answer with the receiver's `confirm` or `reject`.
+
+    A two-way transfer's blocks come in order. Its first need not be block 0, and numbers may be
+    skipped, where an earlier receiver process confirmed them. One-way blocks come in any order.
+    """
+
+    transfer: int
+    index: int
+    data: memoryview
+    one_way: bool = False
+
+
+@dataclass(frozen=True)
+class BlockConfirmed:
+    """The far end has dealt with a block. Comes in order, once for each block."""
+
+    index: int
+    reply: bytes
+
+
+@dataclass(frozen=True)
+class TransferEnded:
+    """The machine has forgotten the transfer. `reason` is a sentence for the user, unless it completed."""
+
+    transfer: int
+    outcome: Outcome
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class PeerSilent:
+    """The downstream neighbour has stopped answering: a good moment to resolve its name again."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something that the user should be told once, such as a fall back to smaller packets."""
+
+    text: str
+
+
+Event = BlockReceived | BlockConfirmed | TransferEnded | PeerSilent | Notice
+
+
+class Machine(Protocol):
+    counters: Counters
+
+    def receive(self, datagrams: Bytes, side: Side, peer: Hashable, now: float) -> None:
+        """Take datagrams of one length from one peer, one a row. They may be changed, and are not kept."""
+
+    def poll(self, now: float) -> list[Transmit]:
+        """Do the work that is due, a bounded amount of it, and return what to send."""
+
+    def deadline(self) -> float:
+        """When `poll` next has work: infinity if never, and possibly in the past."""
+
+    def take_events(self) -> list[Event]: ...

@@ -1,0 +1,1 @@
+"""Holding the packets of a generation, and repairing the damaged ones."""

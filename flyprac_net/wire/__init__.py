@@ -1,0 +1,1 @@
+"""Bytes to packets and back. No other package knows an offset."""
