@@ -1,0 +1,3 @@
+from flyprac_daemons.cli import main
+
+main()
