@@ -1,0 +1,275 @@
+"""Data packets: header, optional extension, symbol, ICRCs and OCRC."""
+
+import struct
+from dataclasses import dataclass
+from enum import IntEnum
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flyprac_net.coding.coefficients import ROW_LIMIT, Code, Rows
+from flyprac_net.gf import Bytes
+from flyprac_net.keys import LinkKey
+from flyprac_net.settings import MAX_SYMBOL_SIZE, Scheme
+from flyprac_net.wire.block import BLOCK_OVERHEAD, MAX_BLOCK_SIZE
+from flyprac_net.wire.header import (
+    FIELDS_SIZE,
+    KEYED,
+    NUMBER_LIMIT,
+    ONE_WAY,
+    Kind,
+    Malformed,
+    Truncated,
+    first_byte,
+    mend_protected,
+    prefix_size,
+    protect,
+    protected_size,
+    seal_headers,
+)
+from flyprac_net.wire.layout import OCRC, Layout
+
+_SHARED = struct.Struct(">BBII3sBB")
+SHARED_SIZE = _SHARED.size
+"""Packets that agree in this many bytes differ only in number and row."""
+
+_SCHEMES = (Scheme.AUTO, Scheme.FLY_PRAC, Scheme.S_PRAC, Scheme.PRAC, Scheme.RLNC)
+_ICRC_BYTES = (0, 1, 2, 4)
+_MIX_SIZE = 12
+MIX_SPAN = 8 * (_MIX_SIZE - 1)
+"""A mix names its first row and any of this many that follow."""
+MIX_OVERHEAD = protected_size(_MIX_SIZE)
+MAX_REPORT_EXPONENT = 15
+
+
+class Recipe(IntEnum):
+    """How a packet's coefficient vector is made."""
+
+    ROW = 0
+    MIX = 1
+    VECTOR = 2
+
+
+class Shape(NamedTuple):
+    """What all packets of one cut of a generation share. Packets of another shape do not combine with them."""
+
+    transfer: int
+    generation: int
+    scheme: Scheme
+    size: int
+    layout: Layout
+    group_size: int = 0
+
+    def code(self, sparsity: int = 0) -> Code:
+        systematic = self.scheme is Scheme.AUTO
+        return Code(self.transfer, self.generation, self.size, systematic, self.group_size, sparsity)
+
+
+class DataHeader(NamedTuple):
+    shape: Shape
+    lag: int = 0
+    """Generations before `generation - lag` are finished for good."""
+    recipe: Recipe = Recipe.ROW
+    flush: bool = False
+    """The source has nothing more for now, so spare link time may go to redundancy."""
+    keyed: bool = False
+    one_way: bool = False
+
+    @property
+    def extension_size(self) -> int:
+        return (0, _MIX_SIZE, self.shape.size)[self.recipe]
+
+    @property
+    def packet_size(self) -> int:
+        return packet_overhead(self.keyed) + protected_size(self.extension_size) + self.shape.layout.room
+
+
+def packet_overhead(keyed: bool) -> int:
+    """Header, tag and OCRC."""
+    return prefix_size(keyed) + OCRC.size
+
+
+def _pack_shared(header: DataHeader) -> bytes:
+    shape, layout = header.shape, header.shape.layout
+    coding = _SCHEMES.index(shape.scheme) << 5 | _ICRC_BYTES.index(layout.icrc_bytes) << 3
+    return _SHARED.pack(
+        first_byte(Kind.DATA, header.keyed, header.one_way),
+        coding | header.recipe << 1 | header.flush,
+        shape.transfer,
+        shape.generation << 8 | header.lag,
+        ((shape.size - 1) << 14 | layout.symbol_size).to_bytes(3),
+        layout.segments,
+        shape.group_size,
+    )
+
+
+@lru_cache(maxsize=256)
+def parse_data_header(shared: bytes) -> DataHeader:
+    """Read the first `SHARED_SIZE` bytes of a verified header. Raises Malformed."""
+    first, coding, transfer, place, sizes, segments, group_size = _SHARED.unpack(shared)
+    generation, lag = divmod(place, 256)
+    size, symbol_size = divmod(int.from_bytes(sizes) + (1 << 14), 1 << 14)
+    scheme, icrc_bytes, recipe = coding >> 5, _ICRC_BYTES[coding >> 3 & 3], coding >> 1 & 3
+    if (
+        scheme >= len(_SCHEMES)
+        or recipe >= len(Recipe)
+        or lag > generation
+        or not BLOCK_OVERHEAD < size * symbol_size <= MAX_BLOCK_SIZE + BLOCK_OVERHEAD + MAX_SYMBOL_SIZE
+        or segments > symbol_size
+        or bool(segments) != bool(icrc_bytes)
+        or (group_size < 2 if _SCHEMES[scheme] is Scheme.FLY_PRAC else group_size)
+    ):
+        raise Malformed
+    layout = Layout(symbol_size, segments, icrc_bytes)
+    shape = Shape(transfer, generation, _SCHEMES[scheme], size, layout, group_size)
+    return DataHeader(shape, lag, Recipe(recipe), bool(coding & 1), bool(first & KEYED), bool(first & ONE_WAY))
+
+
+def pack_mix(rows: list[int], sparsity: int) -> tuple[int, bytes]:
+    """The row field and extension of the XOR of `rows`, which lie within `MIX_SPAN` of the lowest."""
+    first = min(rows)
+    mask = sum(1 << (row - first - 1) for row in rows if row != first)
+    return first, bytes([sparsity]) + mask.to_bytes(_MIX_SIZE - 1, "little")
+
+
+def unpack_mix(row: int, extension: bytes) -> tuple[list[int], int]:
+    """The rows that a packet is the XOR of, and their sparsity. An empty extension is the row alone."""
+    mask = int.from_bytes(extension[1:], "little")
+    others = [(row + 1 + bit) % ROW_LIMIT for bit in range(mask.bit_length()) if mask >> bit & 1]
+    return [row, *others], extension[0] if extension else 0
+
+
+def _areas(header: DataHeader, datagrams: Bytes) -> tuple[Bytes, Bytes, Bytes, Bytes]:
+    """Views of the extension with its CRCs, the symbol, the ICRCs and the OCRC."""
+    layout = header.shape.layout
+    extension = prefix_size(header.keyed)
+    symbol = extension + protected_size(header.extension_size)
+    icrcs, ocrc = symbol + layout.symbol_size, symbol + layout.room
+    return (
+        datagrams[:, extension:symbol],
+        datagrams[:, symbol:icrcs],
+        datagrams[:, icrcs:ocrc],
+        datagrams[:, ocrc : ocrc + OCRC.size],
+    )
+
+
+def _ocrc_seeds(datagrams: Bytes, extensions: Bytes) -> NDArray[np.uint32]:
+    # The header's CRC is left out: a CRC over a message and its own CRC is the same for every message.
+    seeds = OCRC.rows(datagrams[:, :FIELDS_SIZE])
+    return OCRC.rows(extensions, seeds) if extensions.shape[1] else seeds
+
+
+def frame_data(
+    header: DataHeader,
+    first_number: int,
+    report_exponent: int,
+    rows: Rows,
+    symbols: Bytes,
+    extensions: Bytes | None = None,
+    key: LinkKey | None = None,
+) -> Bytes:
+    """Datagrams for `symbols`, numbered from `first_number`, asking for feedback every 2^exponent."""
+    count, layout = len(rows), header.shape.layout
+    datagrams = np.empty((count, header.packet_size), np.uint8)
+    numbers = np.arange(first_number, first_number + count) % NUMBER_LIMIT
+    own = (numbers << 16 | rows | report_exponent << 36).astype(">u8")
+    datagrams[:, FIELDS_SIZE - 8 : FIELDS_SIZE] = own.view(np.uint8).reshape(count, 8)
+    datagrams[:, :SHARED_SIZE] = np.frombuffer(_pack_shared(header), np.uint8)
+    seal_headers(datagrams, key)
+    extension_area, symbol_area, icrc_area, ocrc_area = _areas(header, datagrams)
+    if extensions is not None:
+        extension_area[:, : header.extension_size] = extensions
+        protect(extension_area, header.extension_size)
+    symbol_area[:] = symbols
+    if layout.segments:
+        layout.icrc.stamp(symbol_area, icrc_area)
+    ocrcs = OCRC.rows(symbol_area, _ocrc_seeds(datagrams, extension_area[:, : header.extension_size]))
+    ocrc_area[:] = ocrcs.astype("<u4", copy=False).view(np.uint8).reshape(count, OCRC.size)
+    return datagrams
+
+
+@dataclass(slots=True)
+class DataRun:
+    """Consecutive data packets with one verified header, damaged or not. Its arrays may be views."""
+
+    header: DataHeader
+    trusted: bool
+    """The header is beyond doubt, so it may create state and move windows."""
+    report_exponent: int
+    numbers: Rows
+    rows: Rows
+    extensions: Bytes
+    symbols: Bytes
+    icrcs: Bytes
+    ocrcs: NDArray[np.uint32]
+    ocrc_seeds: NDArray[np.uint32]
+    """A packet is valid when `OCRC.rows(symbols, ocrc_seeds)` equals `ocrcs`."""
+    intact: NDArray[np.bool_]
+    """Valid as it stands, the header having been mended."""
+    header_flips: NDArray[np.int8]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def select(self, which: NDArray[np.bool_] | slice) -> "DataRun":
+        return DataRun(
+            self.header,
+            self.trusted,
+            self.report_exponent,
+            self.numbers[which],
+            self.rows[which],
+            self.extensions[which],
+            self.symbols[which],
+            self.icrcs[which],
+            self.ocrcs[which],
+            self.ocrc_seeds[which],
+            self.intact[which],
+            self.header_flips[which],
+        )
+
+    def vectors(self) -> Bytes:
+        """Each packet's coefficients."""
+        shape = self.header.shape
+        if self.header.recipe is Recipe.ROW:
+            return shape.code().vectors(self.rows)
+        if self.header.recipe is Recipe.VECTOR:
+            return self.extensions.copy()
+        vectors = np.empty((len(self), shape.size), np.uint8)
+        for at, row in enumerate(self.rows.tolist()):
+            mixed, sparsity = unpack_mix(row, self.extensions[at].tobytes())
+            vectors[at] = np.bitwise_xor.reduce(shape.code(sparsity).vectors(np.array(mixed)))
+        return vectors
+
+
+def parse_data(datagrams: Bytes, header_flips: NDArray[np.int8], trusted: bool) -> DataRun:
+    """Read packets that share their first bytes, leaving out any whose extension is beyond repair."""
+    header = parse_data_header(datagrams[0, :SHARED_SIZE].tobytes())
+    if datagrams.shape[1] < header.packet_size:
+        raise Truncated
+    own = datagrams[:, FIELDS_SIZE - 8 : FIELDS_SIZE].copy().view(">i8")[:, 0].astype(np.int64)
+    extension_area, symbols, icrcs, ocrc_area = _areas(header, datagrams)
+    extensions = extension_area[:, : header.extension_size]
+    legible = None
+    if header.extension_size:
+        flips = mend_protected(extension_area, header.extension_size)
+        legible = (flips >= 0).all(axis=1)
+        header_flips = header_flips + flips.max(axis=1)
+    ocrcs = ocrc_area.copy().view("<u4")[:, 0].astype(np.uint32, copy=False)
+    seeds = _ocrc_seeds(datagrams, extensions)
+    run = DataRun(
+        header,
+        trusted,
+        int(own[-1]) >> 36 & MAX_REPORT_EXPONENT,
+        own >> 16 & NUMBER_LIMIT - 1,
+        own & ROW_LIMIT - 1,
+        extensions,
+        symbols,
+        icrcs,
+        ocrcs,
+        seeds,
+        OCRC.rows(symbols, seeds) == ocrcs,
+        header_flips,
+    )
+    return run if legible is None or legible.all() else run.select(legible)

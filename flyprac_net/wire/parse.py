@@ -1,0 +1,112 @@
+"""From a batch of datagrams to packets: headers are mended and verified, and the rest is counted and dropped."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flyprac_net.counters import Counters, Drop
+from flyprac_net.gf import CRC32C, Bytes
+from flyprac_net.keys import LinkKey
+from flyprac_net.wire.control import Control, parse_control
+from flyprac_net.wire.data import SHARED_SIZE, DataRun, parse_data
+from flyprac_net.wire.feedback import Feedback, parse_feedback
+from flyprac_net.wire.header import (
+    FIELDS_SIZE,
+    HEADER_SIZE,
+    KEYED,
+    MAX_HEADER_FLIPS,
+    MAX_TAG_FLIPS,
+    TAG_SIZE,
+    TRUSTED_HEADER_FLIPS,
+    VERSION,
+    Kind,
+    Malformed,
+    Truncated,
+    Unrepairable,
+    kind_of,
+    prefix_size,
+)
+
+_CAUSES = {Malformed: Drop.MALFORMED, Truncated: Drop.TRUNCATED, Unrepairable: Drop.DAMAGED}
+
+
+class ProbePacket(NamedTuple):
+    """A datagram of a link probe. Its header has verified; its body is as it arrived."""
+
+    datagram: Bytes
+
+
+Packet = DataRun | Feedback | Control | ProbePacket
+
+
+def parse(datagrams: Bytes, key: LinkKey | None, counters: Counters) -> Iterator[Packet]:
+    """The packets in datagrams of one length. Headers are mended in place."""
+    count, length = datagrams.shape
+    counters.packets_received += count
+    if length < HEADER_SIZE:
+        counters.drops[Drop.TRUNCATED] += count
+        return
+    fields = datagrams[:, :FIELDS_SIZE]
+    flips = CRC32C.mend(fields, datagrams[:, FIELDS_SIZE:HEADER_SIZE], MAX_HEADER_FLIPS)[:, 0]
+    refused = flips < 0
+    counters.drops[Drop.BAD_HEADER] += int(np.count_nonzero(refused))
+    if key:
+        forged = ~(refused | _tags_match(datagrams, key))
+        counters.drops[Drop.UNAUTHENTICATED] += int(np.count_nonzero(forged))
+        refused |= forged
+    for start, stop in _runs(fields[:, :SHARED_SIZE], refused):
+        if not refused[start]:
+            yield from _parse_run(datagrams[start:stop], flips[start:stop], key, counters)
+
+
+def _tags_match(datagrams: Bytes, key: LinkKey) -> NDArray[np.bool_]:
+    if datagrams.shape[1] < prefix_size(keyed=True):
+        return np.zeros(len(datagrams), np.bool_)
+    wrong = key.header_tags(datagrams[:, :FIELDS_SIZE]) ^ datagrams[:, HEADER_SIZE : HEADER_SIZE + TAG_SIZE]
+    return np.asarray(np.bitwise_count(wrong).sum(axis=1) <= MAX_TAG_FLIPS)
+
+
+def _runs(shared: Bytes, refused: NDArray[np.bool_]) -> Iterator[tuple[int, int]]:
+    if len(shared) <= 1:
+        return pairwise(range(len(shared) + 1))
+    changes = (shared[1:] != shared[:-1]).any(axis=1) | (refused[1:] != refused[:-1])
+    return pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(shared)])
+
+
+def _parse_run(
+    datagrams: Bytes, flips: NDArray[np.int8], key: LinkKey | None, counters: Counters
+) -> Iterator[Packet]:
+    count, first = len(datagrams), int(datagrams[0, 0])
+    # Headers that agree with each other, or with their tag, were not mended into something else.
+    trusted = count > 1 or key is not None or int(flips[0]) <= TRUSTED_HEADER_FLIPS
+    kind = kind_of(first)
+    if first >> 4 != VERSION:
+        counters.drops[Drop.UNKNOWN_VERSION] += count
+    elif bool(first & KEYED) != (key is not None):
+        counters.drops[Drop.UNAUTHENTICATED] += count
+    elif kind is Kind.DATA:
+        try:
+            run = parse_data(datagrams, flips, trusted)
+        except (Malformed, Truncated) as fault:
+            counters.drops[_CAUSES[type(fault)]] += count
+            return
+        counters.drops[Drop.BAD_HEADER] += count - len(run)
+        if len(run):
+            yield run
+    elif kind is Kind.CONTROL and not trusted:
+        counters.drops[Drop.BAD_HEADER] += count
+    else:
+        for datagram in datagrams:
+            try:
+                yield _parse_single(kind, datagram, key)
+            except (Malformed, Truncated, Unrepairable) as fault:
+                counters.drops[_CAUSES[type(fault)]] += 1
+
+
+def _parse_single(kind: Kind, datagram: Bytes, key: LinkKey | None) -> Packet:
+    if kind is Kind.FEEDBACK:
+        return parse_feedback(datagram, key)
+    return parse_control(datagram) if kind is Kind.CONTROL else ProbePacket(datagram)
