@@ -1,1 +1,19 @@
-"""Paths to blocks and back: manifest, sealing, safe storage and resume."""
+"""Paths to numbered blocks and back: records, sealing, safe storage and resume.
+
+Every call may block on the disk. One object takes one call at a time, but the `Incoming`s of a
+`Store` may be used from different threads at once.
+"""
+
+from flyprac_net.files.keyfile import create_key, load_key, load_link_key
+from flyprac_net.files.reports import BlockRejected, FileReport, FileStatus, Progress, printable
+
+__all__ = [
+    "BlockRejected",
+    "FileReport",
+    "FileStatus",
+    "Progress",
+    "create_key",
+    "load_key",
+    "load_link_key",
+    "printable",
+]
