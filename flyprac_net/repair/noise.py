@@ -1,0 +1,170 @@
+"""Measuring a link's noise from the packets that cross it."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flyprac_net.gf import Bytes
+from flyprac_net.wire.data import DataRun
+from flyprac_net.wire.header import HEADER_SIZE
+from flyprac_net.wire.layout import OCRC
+
+_STEP_PACKETS = 16
+# Three memories, in packets: the short ones notice a change, and the longest gives the estimate.
+_MEMORIES = (24, 150, 4000)
+# A deviance that steady noise reaches about once in 50,000 comparisons.
+_SURPRISE = 18.0
+# When more than this share of some unit is hit, a smaller unit says more.
+_SATURATED = 0.85
+_EVENT_MEMORY = 600
+# Wrong bytes with fewer than two right ones between them are one event, so this near they merge by chance.
+_MERGING_BITS = 20
+_CHECKS_GAIN = 0.2
+
+
+@dataclass(frozen=True, slots=True)
+class Noise:
+    event_rate: float = 0.0
+    """Error events per bit: single wrong bits, or bursts."""
+    bits_per_event: float = 1.0
+
+    @property
+    def ber(self) -> float:
+        return min(self.event_rate * self.bits_per_event, 0.5)
+
+    @property
+    def burst_bits(self) -> float:
+        """The mean length of an event, if half of the bits in a burst are wrong."""
+        return 2 * max(self.bits_per_event, 1.0) - 1
+
+
+@dataclass(slots=True)
+class _Share:
+    """How many units of one kind (packets, segments or headers) were hit."""
+
+    units: float = 0.0
+    hits: float = 0.0
+    bits: float = 0.0
+
+    def add(self, units: float, hits: float, bits: float, decay: float = 1.0) -> None:
+        self.units = self.units * decay + units
+        self.hits = self.hits * decay + hits
+        self.bits = self.bits * decay + bits
+
+    @property
+    def saturated(self) -> bool:
+        return self.hits >= _SATURATED * self.units
+
+    @property
+    def event_rate(self) -> float:
+        if not self.bits:
+            return 0.0
+        return (
+            math.log(self.units / max(self.units - self.hits, min(0.5, self.units))) * self.units / self.bits
+        )
+
+    def surprise(self, usual: "_Share") -> float:
+        """The binomial deviance of this share from what came before it in `usual`, which includes it."""
+        if self.units < 1 or usual.units < 1.5 * self.units:
+            return 0.0
+        share = (max(usual.hits - self.hits, 0) + 0.5) / (usual.units - self.units + 1)
+        share = min(share, 1 - 0.5 / usual.units)
+        outcomes = ((self.hits, share), (self.units - self.hits, 1 - share))
+        return 2 * sum(seen * math.log(seen / (self.units * odds)) for seen, odds in outcomes if seen > 1e-6)
+
+
+@dataclass(slots=True)
+class _Tally:
+    packets: _Share = field(default_factory=_Share)
+    segments: _Share = field(default_factory=_Share)
+    headers: _Share = field(default_factory=_Share)
+
+    def shares(self) -> tuple[_Share, _Share, _Share]:
+        return self.packets, self.segments, self.headers
+
+    def absorb(self, other: "_Tally", decay: float) -> None:
+        for mine, theirs in zip(self.shares(), other.shares(), strict=True):
+            mine.add(theirs.units, theirs.hits, theirs.bits, decay)
+
+    def differs(self, usual: "_Tally") -> bool:
+        return any(a.surprise(b) > _SURPRISE for a, b in zip(self.shares(), usual.shares(), strict=True))
+
+    @property
+    def event_rate(self) -> float:
+        if not self.packets.saturated:
+            return self.packets.event_rate
+        if self.segments.units >= 1 and not self.segments.saturated:
+            return self.segments.event_rate
+        # Bursts destroy a header instead of marking it, so headers never lower the estimate.
+        return max(self.segments.event_rate or self.packets.event_rate, self.headers.event_rate)
+
+
+class NoiseMeter:
+    """The noise on one incoming hop, and what it has cost."""
+
+    def __init__(self) -> None:
+        self.discarded = 0
+        """Packets that arrived and were thrown away."""
+        self.repaired = 0
+        self._step = _Tally()
+        self._tallies = [_Tally() for _ in _MEMORIES]
+        self._flips = self._events = 0.0
+        self._generations = 0
+        self._mean_checks = self._checks_spread = 0.0
+
+    @property
+    def noise(self) -> Noise:
+        longest = self._tallies[-1]
+        rate = (longest if longest.packets.units else self._step).event_rate
+        return Noise(rate, max(self._flips / self._events, 1.0) if self._events else 1.0)
+
+    @property
+    def checks(self) -> float:
+        """Packets beyond its size that a generation has lately needed. It errs low: a surplus is waste."""
+        return max(self._mean_checks - self._checks_spread / 2, 0.0)
+
+    def observe(self, run: DataRun) -> None:
+        count, layout, step = len(run), run.header.shape.layout, self._step
+        damaged = count - int(np.count_nonzero(run.intact))
+        step.packets.add(count, damaged, 8 * count * (layout.symbol_size + OCRC.size))
+        step.headers.add(count, int(np.count_nonzero(run.header_flips)), 8 * count * HEADER_SIZE)
+        if layout.segments:
+            dirty = int(np.count_nonzero(layout.icrc.syndromes(run.symbols, run.icrcs))) if damaged else 0
+            step.segments.add(count * layout.segments, dirty, 8 * count * layout.room)
+        if step.packets.units >= _STEP_PACKETS:
+            self._close_step()
+
+    def _close_step(self) -> None:
+        step, self._step = self._step, _Tally()
+        for tally, memory in zip(self._tallies, _MEMORIES, strict=True):
+            tally.absorb(step, math.exp(-step.packets.units / memory))
+        longest = self._tallies[-1]
+        if longest.packets.hits > 1e-3 and any(tally.differs(longest) for tally in self._tallies[:-1]):
+            # The link has changed, and even the shortest memory holds some of its past.
+            for tally in self._tallies:
+                tally.absorb(step, 0.0)
+            self._fade_events(min(1.0, 20 / (self._events + 1)))
+
+    def _fade_events(self, decay: float) -> None:
+        self._flips *= decay
+        self._events *= decay
+
+    def learn(self, errors: Bytes) -> None:
+        """Take in the exact errors of some damaged symbols, chosen without regard to their damage."""
+        places = np.flatnonzero(errors)
+        if not len(places):
+            return
+        spaced = places + 2 * (places // errors.shape[1])
+        seen = 1 + int(np.count_nonzero(spaced[1:] - spaced[:-1] > 2))
+        events = seen * math.exp(min(self.noise.event_rate * _MERGING_BITS, 1.0))
+        self._fade_events(math.exp(-events / _EVENT_MEMORY))
+        self._flips += int(np.bitwise_count(errors.ravel()[places]).sum())
+        self._events += events
+
+    def note_checks(self, checks: float) -> None:
+        """A generation was decoded, and had needed this many packets beyond its size."""
+        self._generations += 1
+        gain = max(_CHECKS_GAIN, 1 / self._generations)
+        self._mean_checks += gain * (checks - self._mean_checks)
+        self._checks_spread += gain * (abs(checks - self._mean_checks) - self._checks_spread)

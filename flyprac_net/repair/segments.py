@@ -1,0 +1,59 @@
+"""Rung 2: a segment mends itself from its CRC's syndrome."""
+
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flyprac_net.gf import Bytes
+from flyprac_net.repair.held import Held, Slots
+from flyprac_net.wire.layout import OCRC, Layout
+
+Syndromes = NDArray[np.uint32]
+
+# The longest segments, by ICRC width, in which one bit and two are mended. Beyond them, heavier damage
+# would pass for so few bits more than about once in 30 times.
+_MENDABLE_BYTES = {1: (0, 0), 2: (256, 0), 4: (16383, 1500)}
+
+
+def mendable_bits(layout: Layout) -> int:
+    """The wrong bits that a segment mends by itself."""
+    if not layout.segments:
+        return 1  # Nothing confirms a repair by the OCRC, and two bits would be wrong too often.
+    length = -(-layout.symbol_size // layout.segments)
+    return sum(length <= longest for longest in _MENDABLE_BYTES[layout.icrc_bytes])
+
+
+class Segments:
+    """The segments of one layout. Without ICRCs a symbol is one segment, and the OCRC stands in."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.confirmed = bool(layout.segments)
+        """The OCRC is independent of the segments' CRC, so it can confirm a repair."""
+        self.crc = layout.icrc if self.confirmed else OCRC
+        self.bounds = layout.bounds() if self.confirmed else np.array([0, layout.symbol_size])
+        self.spans = [slice(start, stop) for start, stop in pairwise(self.bounds.tolist())]
+        self.mendable_bits = mendable_bits(layout)
+
+    def __len__(self) -> int:
+        return len(self.spans)
+
+    def stored(self, held: Held, slots: Slots, symbols: Bytes) -> Bytes:
+        """A copy of the CRCs that these packets' segments should have."""
+        if self.confirmed:
+            return held.icrcs[slots]
+        unseeded = held.ocrc_errors(slots, symbols) ^ OCRC.rows(symbols)
+        return unseeded.astype("<u4", copy=False).view(np.uint8).reshape(-1, OCRC.size)
+
+    def syndromes(self, held: Held, slots: Slots, symbols: Bytes) -> Syndromes:
+        return self.crc.syndromes(symbols, self.stored(held, slots, symbols))
+
+    def mend(self, held: Held, slots: Slots, symbols: Bytes) -> Syndromes:
+        """Mend `symbols` in place, and return the syndromes that are left."""
+        stored = self.stored(held, slots, symbols)
+        self.crc.mend(symbols, stored, self.mendable_bits)
+        return self.crc.syndromes(symbols, stored)
+
+
+segments_of = lru_cache(maxsize=64)(Segments)
