@@ -106,7 +106,7 @@ mtu_option: Decorator = click.option(
     "--mtu", type=int, metavar="BYTES", help="Largest packet.  [default: the route's MTU, at most 1500]"
 )
 insecure_option: Decorator = click.option(
-    "--insecure", is_flag=True, help="Use no key, even when listening beyond loopback."
+    "--insecure", is_flag=True, help="Go without a key, even beyond loopback."
 )
 key_options = stacked(
     click.option("--key-file", type=click.Path(path_type=Path), metavar="FILE", help="A key from `keygen`."),

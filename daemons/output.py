@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import time
+from collections.abc import Callable
 from types import TracebackType
 from typing import Any, Self, TextIO
 
@@ -19,12 +20,11 @@ WRONG_USAGE = 2
 
 def printable(text: str) -> str:
     """`text` on one line, with anything that a terminal might act on written as an escape."""
-    return "".join(c if c.isprintable() else _escape(c) for c in text)
+    if text.isprintable():
+        return text
+    from flyprac_net import files  # Too slow an import for `--help`.
 
-
-def _escape(character: str) -> str:
-    undecodable = "\udc80" <= character <= "\udcff"  # How Python holds a name's bytes that are not UTF-8.
-    return f"\\x{ord(character) - 0xDC00:02x}" if undecodable else ascii(character)[1:-1]
+    return files.printable(text)
 
 
 def size_text(size: float) -> str:
@@ -33,6 +33,21 @@ def size_text(size: float) -> str:
             return counted(int(size), "byte") if unit == "bytes" else f"{size:.1f} {unit}"
         size /= 1000
     return f"{size:.1f} TB"
+
+
+def rate_text(bits_per_second: float) -> str:
+    for unit in ("bit/s", "kbit/s", "Mbit/s"):
+        if bits_per_second < 999.95:
+            return f"{bits_per_second:.1f} {unit}"
+        bits_per_second /= 1000
+    return f"{bits_per_second:.1f} Gbit/s"
+
+
+def packets_text(counters: Counters) -> str:
+    received = counted(counters.data_packets_received, "data packet")
+    return (
+        f"received {received}: {counters.packets_damaged:,} damaged, {counters.packets_repaired:,} repaired"
+    )
 
 
 def counted(count: int, noun: str) -> str:
@@ -91,6 +106,8 @@ class Output:
         self.as_json = as_json
         self.summary: dict[str, Any] = {}
         """More keys for the summary, which override the standard ones."""
+        self.closing_words: Callable[[], str] | None = None
+        """The summary for people, if all went well."""
         self._counters = counters
         self._daemon = daemon
         self._started = time.monotonic()
@@ -127,7 +144,8 @@ class Output:
         if status:
             self.warn(message)
             keys["error"] = message
-        self.event("summary", **keys | self.summary)
+        words = self.closing_words() if self.closing_words and not status else None
+        self.event("summary", words, **keys | self.summary)
         return status
 
     def __enter__(self) -> Self:

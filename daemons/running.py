@@ -4,8 +4,9 @@ import asyncio
 import gc
 import signal
 import sys
+import threading
 from collections.abc import Coroutine
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 from flyprac_net.counters import Counters
@@ -14,22 +15,42 @@ Result = TypeVar("Result")
 
 # A worker thread may keep the interpreter this long. Python's own 5 ms would make pacing lumpy.
 SWITCH_INTERVAL = 0.001
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+_loop: asyncio.AbstractEventLoop | None = None
 
 
 def run(main: Coroutine[Any, Any, Result]) -> Result:
     """Like `asyncio.run`. SIGTERM and Ctrl-C cancel `main`, let it tidy up, then raise KeyboardInterrupt."""
+    global _loop
     sys.setswitchinterval(SWITCH_INTERVAL)
     gc.freeze()  # What was imported stays, so collections need not walk it.
     with asyncio.Runner() as runner:
-        loop = runner.get_loop()
+        _loop = loop = runner.get_loop()
         task = loop.create_task(main)
-        with suppress(NotImplementedError):  # Windows, where Ctrl-C raises by itself.
-            for number in (signal.SIGINT, signal.SIGTERM):
-                loop.add_signal_handler(number, task.cancel)
+        for number in STOP_SIGNALS:
+            loop.add_signal_handler(number, task.cancel)
         try:
             return loop.run_until_complete(task)
         except asyncio.CancelledError:
             raise KeyboardInterrupt from None
+        finally:
+            # Only the summary is left. Closing the loop would restore the default, which kills without one.
+            for number in STOP_SIGNALS:
+                loop.remove_signal_handler(number)
+                signal.signal(number, signal.SIG_IGN)
+
+
+def loop_answers(seconds: float) -> bool:
+    """Whether the loop of `run` is running and gets round to a callback in time. For other threads."""
+    if _loop is None or not _loop.is_running():
+        return False
+    answered = threading.Event()
+    try:
+        _loop.call_soon_threadsafe(answered.set)
+    except RuntimeError:  # It closed just now.
+        return False
+    return answered.wait(seconds)
 
 
 def metrics_server(address: str | None, role: str, counters: Counters) -> AbstractContextManager[str | None]:

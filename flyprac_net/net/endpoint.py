@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from flyprac_net.counters import Counters
+from flyprac_net.errors import ConfigError
 from flyprac_net.gf import Bytes
 from flyprac_net.net.address import is_serial, parse_host_port
 from flyprac_net.settings import Hop
@@ -22,13 +23,15 @@ class Endpoint(Protocol):
     """For messages: where a listener listens, with the real port; otherwise whom it talks to."""
     hop: Hop
     """The link's own facts. Its `rate` is that of the line, where the line has one."""
-    behind: bool
-    """More was waiting than the latest delivery could take."""
+
+    @property
+    def behind(self) -> bool:
+        """More was waiting than the latest delivery could take."""
 
     def start(self, deliver: Deliver) -> None:
         """Call `deliver` with whatever arrives, a bounded amount a call.
 
-        The arrays are writable, and are reused once the call returns.
+        The arrays are writable, and are reused once the call returns. A second `start` replaces `deliver`.
         """
 
     def send(self, datagrams: Bytes, peer: Hashable = None, checksum: bool = False) -> None:
@@ -66,6 +69,14 @@ async def open_outgoing(
     from flyprac_net.net.udp_outgoing import dial
 
     return await dial(parse_host_port(address, listening=False), counters or Counters(), mtu, patience)
+
+
+def paced_hop(endpoint: Endpoint, rate: float | None, *, one_way: bool) -> Hop:
+    """The endpoint's hop, held to the user's `rate` as well as to the line's own."""
+    rates = [known for known in (rate, endpoint.hop.rate) if known is not None]
+    if one_way and not rates:
+        raise ConfigError("--one-way hears nothing back, so it cannot find the link's rate: add --rate")
+    return replace(endpoint.hop, rate=min(rates, default=None))
 
 
 def _open_serial(url: str) -> Endpoint:

@@ -1,0 +1,120 @@
+"""`flyprac send`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from flyprac_daemons import options
+from flyprac_daemons.output import Output, counted, rate_text, size_text
+from flyprac_net.counters import Counters
+from flyprac_net.errors import ConfigError, FlypracError
+
+if TYPE_CHECKING:
+    from flyprac_net.files import FileReport
+
+
+@click.command(
+    epilog=options.examples(
+        "flyprac send photo.jpg logs/ --to 127.0.0.1:9000",
+        "tar c data | flyprac send - --name data.tar --to hut.example:9000 --key-file site.key",
+        "flyprac send image.bin --to 192.0.2.7:9000 --one-way --rate 2M",
+    )
+)
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True)
+@options.to_option()
+@options.rate_option
+@options.mtu_option
+@click.option(
+    "--timeout",
+    type=float,
+    default=30,
+    show_default=True,
+    metavar="SECONDS",
+    help="Give up after this long without progress.",
+)
+@click.option("--name", "stdin_name", metavar="NAME", help="The name to store standard input under.")
+@click.option("--watch", is_flag=True, help="Keep running, and send what appears in the folder PATH.")
+@options.one_way_options
+@click.option("--repeat", type=int, metavar="N", help="With --one-way: send everything N times.")
+@options.coding_options
+@options.key_options
+@options.metrics_option
+@options.json_option
+def command(
+    paths: tuple[str, ...], watch: bool, insecure: bool, metrics: str | None, as_json: bool, **settings: Any
+) -> None:
+    """Send files and folders. A PATH of - is standard input.
+
+    Exits 0 only when the receiver has verified and stored everything (with --one-way: when
+    everything is sent). After an interruption, the same command resumes.
+    """
+    counters = Counters()
+    with Output(as_json, counters, daemon=watch) as output:
+        from flyprac_daemons.running import metrics_server, run
+
+        output.summary.update(files=0, bytes=0)
+        sender = _Sender(output, counters, settings)
+        with metrics_server(metrics, "send", counters) as metrics_address:
+            if metrics_address:
+                output.event(
+                    "metrics", f"metrics on http://{metrics_address}/metrics", metrics=metrics_address
+                )
+            run(sender.watch(paths) if watch else sender.send(paths))
+
+
+class _Sender:
+    def __init__(self, output: Output, counters: Counters, settings: dict[str, Any]) -> None:
+        self._output = output
+        self._counters = counters
+        self._settings = settings
+        self._verb = "sent" if settings["one_way"] else "stored"
+
+    async def send(self, paths: Sequence[str | Path]) -> None:
+        from flyprac_daemons.progress import progress_bar
+        from flyprac_net.net.sending import send_files
+
+        started = self._output.seconds
+        with progress_bar(self._counters, self._verb) as on_progress:
+            sent = await send_files(
+                paths, counters=self._counters, on_file=self._note, on_progress=on_progress, **self._settings
+            )
+        if not self._output.as_json:
+            seconds = self._output.seconds - started
+            self._output.say(
+                f"{self._verb} {counted(sent.files, 'file')}, {size_text(sent.bytes)}, "
+                f"in {seconds:.1f} s ({rate_text(8 * sent.bytes / seconds)})"
+            )
+
+    async def watch(self, paths: Sequence[str]) -> None:
+        from flyprac_daemons.watch import watch
+        from flyprac_net.files import load_key
+        from flyprac_net.net.sending import check_options
+
+        if len(paths) != 1 or not Path(paths[0]).is_dir():
+            raise ConfigError("--watch needs exactly one PATH, a folder that exists")
+        # What no retry would cure is reported now, not when the first file appears.
+        settings = self._settings
+        check_options(settings["rate"], settings["mtu"], settings["timeout"])
+        if settings["key_file"]:
+            load_key(settings["key_file"])
+        await watch(Path(paths[0]), self._try_send)
+
+    async def _try_send(self, paths: list[Path]) -> bool:
+        try:
+            await self.send(paths)
+        except FlypracError as error:
+            self._output.warn(str(error))
+            return False
+        return True
+
+    def _note(self, report: "FileReport") -> None:
+        from flyprac_net.files import FileStatus
+
+        if report.failed or report.status is FileStatus.SKIPPED:
+            self._output.warn(report.message)
+            self._output.event(report.status.value, name=report.path, reason=report.reason)
+        else:
+            self._output.summary["files"] += 1
+            self._output.summary["bytes"] += report.size
