@@ -5,10 +5,17 @@ from flyprac_net.repair.base import HeldGeneration
 from flyprac_net.repair.generation import Generation
 from flyprac_net.repair.ladder import LadderGeneration
 from flyprac_net.repair.noise import NoiseMeter
+from flyprac_net.repair.paper import FlyPracGeneration, PaperGeneration, PracGeneration
 from flyprac_net.settings import Scheme
 from flyprac_net.wire.data import Shape
 
-_REPAIRING: dict[Scheme, type[HeldGeneration]] = {Scheme.AUTO: LadderGeneration}
+_REPAIRING: dict[Scheme, type[HeldGeneration]] = {
+    Scheme.AUTO: LadderGeneration,
+    Scheme.FLY_PRAC: FlyPracGeneration,
+    Scheme.S_PRAC: PracGeneration,
+    Scheme.PRAC: PracGeneration,
+    Scheme.RLNC: PaperGeneration,
+}
 
 
 def open_generation(
