@@ -9,7 +9,7 @@ import click
 from flyprac_daemons import options
 from flyprac_daemons.output import Output, counted, rate_text, size_text
 from flyprac_net.counters import Counters
-from flyprac_net.errors import ConfigError, FlypracError
+from flyprac_net.errors import ConfigError
 
 if TYPE_CHECKING:
     from flyprac_net.files import FileReport
@@ -61,7 +61,10 @@ def command(
                 output.event(
                     "metrics", f"metrics on http://{metrics_address}/metrics", metrics=metrics_address
                 )
-            run(sender.watch(paths) if watch else sender.send(paths))
+            if watch:
+                run(sender.watch(paths))
+            else:
+                run(sender.send(paths))
 
 
 class _Sender:
@@ -71,7 +74,8 @@ class _Sender:
         self._settings = settings
         self._verb = "sent" if settings["one_way"] else "stored"
 
-    async def send(self, paths: Sequence[str | Path]) -> None:
+    async def send(self, paths: Sequence[str | Path]) -> bool:
+        """Raises unless everything was stored."""
         from flyprac_daemons.progress import progress_bar
         from flyprac_net.net.sending import send_files
 
@@ -86,6 +90,7 @@ class _Sender:
                 f"{self._verb} {counted(sent.files, 'file')}, {size_text(sent.bytes)}, "
                 f"in {seconds:.1f} s ({rate_text(8 * sent.bytes / seconds)})"
             )
+        return True
 
     async def watch(self, paths: Sequence[str]) -> None:
         from flyprac_daemons.watch import watch
@@ -99,15 +104,7 @@ class _Sender:
         check_options(settings["rate"], settings["mtu"], settings["timeout"])
         if settings["key_file"]:
             load_key(settings["key_file"])
-        await watch(Path(paths[0]), self._try_send)
-
-    async def _try_send(self, paths: list[Path]) -> bool:
-        try:
-            await self.send(paths)
-        except FlypracError as error:
-            self._output.warn(str(error))
-            return False
-        return True
+        await watch(Path(paths[0]), self.send)
 
     def _note(self, report: "FileReport") -> None:
         from flyprac_net.files import FileStatus
