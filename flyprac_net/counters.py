@@ -20,6 +20,7 @@ class Drop(Enum):
     OUTSIDE_WINDOW = "outside_window"
     DAMAGED = "damaged"
     OVER_LIMIT = "over_limit"
+    INTERNAL_ERROR = "internal_error"
 
 
 class Rung(Enum):
@@ -60,6 +61,8 @@ class Counters:
     """Datagrams of every kind, feedback too."""
     bytes_sent: int = 0
     data_packets_sent: int = 0
+    source_packets: int = 0
+    """The sizes of the generations begun: the data packets that a perfect link would take."""
     packets_recoded: int = 0
     """Combinations that a relay made itself."""
     packets_received: int = 0

@@ -32,6 +32,12 @@ class Transmit(NamedTuple):
     """Send with the UDP checksum on, which also allows segmentation offload."""
 
 
+def counted(transmit: Transmit, counters: Counters) -> Transmit:
+    counters.packets_sent += len(transmit.datagrams)
+    counters.bytes_sent += transmit.datagrams.size
+    return transmit
+
+
 @dataclass(frozen=True)
 class BlockReceived:
     """A block passed its hash. Answer with the receiver's `confirm` or `reject`.

@@ -61,4 +61,6 @@ def parse_control(datagram: Bytes) -> Control:
     if verb >= len(Verb) or variant >= 8:
         raise Malformed
     number = int.from_bytes(number) % NUMBER_LIMIT
-    return Control(Verb(verb), transfer, int.from_bytes(floor), number, search, variant, bool(first & ONE_WAY))
+    return Control(
+        Verb(verb), transfer, int.from_bytes(floor), number, search, variant, bool(first & ONE_WAY)
+    )

@@ -124,7 +124,9 @@ def parse_data_header(shared: bytes) -> DataHeader:
         raise Malformed
     layout = Layout(symbol_size, segments, icrc_bytes)
     shape = Shape(transfer, generation, _SCHEMES[scheme], size, layout, group_size)
-    return DataHeader(shape, lag, Recipe(recipe), bool(coding & 1), bool(first & KEYED), bool(first & ONE_WAY))
+    return DataHeader(
+        shape, lag, Recipe(recipe), bool(coding & 1), bool(first & KEYED), bool(first & ONE_WAY)
+    )
 
 
 def pack_mix(rows: list[int], sparsity: int) -> tuple[int, bytes]:

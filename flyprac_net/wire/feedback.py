@@ -32,7 +32,6 @@ _NEED = struct.Struct(">BH")
 _CHECK_SIZE = 8
 BASE_FEEDBACK_SIZE = _BODY.size + 2 + _CHECK_SIZE
 """The content of a body with no needs and no receipt."""
-NEED_SIZE = _NEED.size
 MAX_BODY_SIZE = 2048
 
 UNSEEN = 0xFFFF
@@ -159,7 +158,9 @@ def parse_feedback(datagram: Bytes, key: LinkKey | None) -> Feedback:
     body = content[:-_CHECK_SIZE]
     if not hmac.compare_digest(_check(fields + body, key), content[-_CHECK_SIZE:]):
         raise Unrepairable
-    (discarded, repaired, base, span, window, room, rate, burst, checks, *small, _, count) = _BODY.unpack_from(body)
+    (discarded, repaired, base, span, window, room, rate, burst, checks, *small, _, count) = (
+        _BODY.unpack_from(body)
+    )
     relays, progress, silent, search, variants = small
     receipt_at = _BODY.size + count * _NEED.size + 2
     receipt_end = receipt_at + int.from_bytes(body[receipt_at - 2 : receipt_at])

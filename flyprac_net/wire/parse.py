@@ -44,22 +44,41 @@ Packet = DataRun | Feedback | Control | ProbePacket
 
 def parse(datagrams: Bytes, key: LinkKey | None, counters: Counters) -> Iterator[Packet]:
     """The packets in datagrams of one length. Headers are mended in place."""
+    flips, refused = _verify_headers(datagrams, key, counters)
+    for start, stop in _runs(datagrams[:, :SHARED_SIZE], refused):
+        if not refused[start]:
+            yield from _parse_run(datagrams[start:stop], flips[start:stop], key, counters)
+
+
+def transfers_of(datagrams: Bytes, key: LinkKey | None, counters: Counters) -> NDArray[np.int64]:
+    """The transfer that each datagram belongs to, or -1 where its header fails. Changes no byte."""
+    headers = datagrams[:, : prefix_size(keyed=True)].copy()
+    _, refused = _verify_headers(headers, key, counters)
+    transfers = np.full(len(headers), -1)
+    if not refused.all():
+        transfers[~refused] = headers[~refused, 2:6].copy().view(">u4")[:, 0]
+    return transfers
+
+
+def _verify_headers(
+    datagrams: Bytes, key: LinkKey | None, counters: Counters
+) -> tuple[NDArray[np.int8], NDArray[np.bool_]]:
+    """The bits mended in each header, and which headers are no good."""
     count, length = datagrams.shape
     counters.packets_received += count
     if length < HEADER_SIZE:
         counters.drops[Drop.TRUNCATED] += count
-        return
-    fields = datagrams[:, :FIELDS_SIZE]
-    flips = CRC32C.mend(fields, datagrams[:, FIELDS_SIZE:HEADER_SIZE], MAX_HEADER_FLIPS)[:, 0]
+        return np.zeros(count, np.int8), np.ones(count, np.bool_)
+    flips = CRC32C.mend(datagrams[:, :FIELDS_SIZE], datagrams[:, FIELDS_SIZE:HEADER_SIZE], MAX_HEADER_FLIPS)[
+        :, 0
+    ]
     refused = flips < 0
     counters.drops[Drop.BAD_HEADER] += int(np.count_nonzero(refused))
     if key:
         forged = ~(refused | _tags_match(datagrams, key))
         counters.drops[Drop.UNAUTHENTICATED] += int(np.count_nonzero(forged))
         refused |= forged
-    for start, stop in _runs(fields[:, :SHARED_SIZE], refused):
-        if not refused[start]:
-            yield from _parse_run(datagrams[start:stop], flips[start:stop], key, counters)
+    return flips, refused
 
 
 def _tags_match(datagrams: Bytes, key: LinkKey) -> NDArray[np.bool_]:

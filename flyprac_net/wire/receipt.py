@@ -34,7 +34,9 @@ def _tag(transfer: int, content: bytes, witness: bytes, key: Key | None) -> byte
 
 def pack_receipt(transfer: int, receipt: Receipt, last_witness: bytes, key: Key | None) -> bytes:
     content = _RANGE.pack(receipt.first.to_bytes(3), len(receipt.replies))
-    content += b"".join(_REPLY.pack(at, len(reply)) + reply for at, reply in enumerate(receipt.replies) if reply)
+    content += b"".join(
+        _REPLY.pack(at, len(reply)) + reply for at, reply in enumerate(receipt.replies) if reply
+    )
     return content + _tag(transfer, content, last_witness, key)
 
 

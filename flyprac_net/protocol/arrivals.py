@@ -1,0 +1,78 @@
+"""Counting the packets of one hop as they arrive, and deciding when to report on them."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from flyprac_net.coding.coefficients import Rows
+from flyprac_net.wire.header import NUMBER_LIMIT
+
+_REMEMBERED = 4096
+# Numbers that stay behind for this long come from a restarted node, not from reordering.
+_RESTART_SILENCE = 0.2
+_LEAST_WAIT = 0.005
+# The last report before a pause is repeated, since no later one would make up for its loss.
+_REPEATS = 2
+_REPEAT_WAIT = 0.03
+# With packets further apart than this and few reports asked for, the link is slow and may be half duplex.
+_SLOW_GAP = 0.01
+
+
+class Arrivals:
+    def __init__(self) -> None:
+        self.highest = 0
+        self.highest_time = -math.inf
+        self.received = 0
+        self.gap = 0.0
+        """The usual time between packets."""
+        self.report_at = math.inf
+        self._seen = np.full(_REMEMBERED, -1, np.int32)
+        self._reported = 0
+        self._exponent = 0
+        self._repeats = 0
+
+    def note(self, numbers: Rows, report_exponent: int, now: float) -> tuple[NDArray[np.bool_] | None, bool]:
+        """Count packets. Returns which are not duplicates (None if all), and whether one is the newest yet."""
+        slots = numbers % _REMEMBERED
+        fresh = self._seen[slots] != numbers
+        self._seen[slots] = numbers
+        newest = int(numbers[-1])
+        if len(numbers) > 1 and not (numbers[1:] > numbers[:-1]).all():
+            first_copies = np.zeros(len(numbers), np.bool_)
+            first_copies[np.unique(numbers, return_index=True)[1]] = True
+            fresh &= first_copies
+            newest = int(numbers[np.argmax((numbers - newest + NUMBER_LIMIT // 2) % NUMBER_LIMIT)])
+        count = int(np.count_nonzero(fresh))
+        self.received += count
+        ahead = (newest - self.highest) % NUMBER_LIMIT
+        silence = now - self.highest_time
+        is_newest = 0 < ahead < NUMBER_LIMIT // 2 or (count > 0 and silence > _RESTART_SILENCE)
+        if is_newest:
+            if silence < math.inf:
+                # A pause may raise the estimate only step by step.
+                self.gap += (min(silence / max(count, 1), 4 * self.gap + _SLOW_GAP) - self.gap) / 4
+            self.highest, self.highest_time, self._exponent = newest, now, report_exponent
+        unreported = (self.highest - self._reported) % NUMBER_LIMIT
+        if unreported >= 1 << self._exponent:
+            self.report_at = now
+        elif self.report_at > now:
+            self.report_at = now + self._pause()
+        self._repeats = _REPEATS
+        return None if count == len(numbers) else fresh, is_newest
+
+    def have_news(self, now: float) -> None:
+        """Something has changed that the sender may be waiting for."""
+        is_quiet_link = self.gap > _SLOW_GAP and self._exponent > 2
+        self.report_at = min(
+            self.report_at, max(now, self.highest_time + self._pause()) if is_quiet_link else now
+        )
+        self._repeats = _REPEATS
+
+    def reported(self, now: float) -> None:
+        self._reported = self.highest
+        self.report_at = now + max(_REPEAT_WAIT, 2 * self._pause()) if self._repeats else math.inf
+        self._repeats = max(self._repeats - 1, 0)
+
+    def _pause(self) -> float:
+        return _LEAST_WAIT + 2.5 * self.gap

@@ -1,0 +1,139 @@
+"""The packets on their way over one hop, and what feedback says became of them."""
+
+from collections import deque
+from typing import NamedTuple
+
+from flyprac_net.wire.feedback import RECEIVED_LIMIT, SMALL_COUNTER_LIMIT, Feedback
+from flyprac_net.wire.header import NUMBER_LIMIT
+
+# Shares are averaged over about this many packets.
+_HORIZON = 1000
+# Without feedback the window closes long before this, and only probes are added.
+_MAX_BURSTS = 1 << 16
+
+
+class _Burst(NamedTuple):
+    first: int
+    count_: int
+    size: int
+    time: float
+    bytes_before: int
+
+
+class Sample(NamedTuple):
+    """What one feedback packet added to our knowledge."""
+
+    time: float
+    """When the newest packet arrived, plus the time that feedback takes to come back."""
+    rtt: float
+    number: int
+    size: int
+    """Of that packet, in bytes on the link."""
+    passed: int
+    """All bytes sent up to it, whether they arrived or not."""
+    packets: int
+    lost: int
+    discarded: int
+    repaired: int
+
+
+def _advance(new: int, old: int, limit: int) -> int:
+    """How far a counter that wraps at `limit` has moved; negative if it went back."""
+    return (new - old + limit // 2) % limit - limit // 2
+
+
+class Flight:
+    """Packet numbers here never wrap; those on the wire do."""
+
+    def __init__(self, first_number: int) -> None:
+        self.next_number = first_number
+        self.highest = first_number - 1
+        self.srtt: float | None = None
+        self.rtt_spread = 0.0
+        self.arrived_bytes = 0.0
+        self._first_number = first_number
+        self._bursts: deque[_Burst] = deque(maxlen=_MAX_BURSTS)
+        self._bytes_sent = self._bytes_passed = 0
+        self._last: Feedback | None = None
+        self._packets = self._lost = self._discarded = 0.0
+
+    @property
+    def bytes(self) -> int:
+        return self._bytes_sent - self._bytes_passed
+
+    @property
+    def loss(self) -> float:
+        return max(self._lost, 0) / (self._packets + 8)
+
+    def useful_share(self, cautious: bool = False) -> float:
+        """Of the packets sent, the share that the next node keeps. `cautious` allows for a short record."""
+        wasted = max(self._lost, 0) + self._discarded
+        if cautious:
+            wasted += 1 + wasted**0.5
+        return max(0.05, 1 - wasted / (self._packets + (20 if cautious else 8)))
+
+    def record(self, count: int, size: int, now: float) -> None:
+        self._bursts.append(_Burst(self.next_number, count, size, now, self._bytes_sent))
+        self.next_number += count
+        self._bytes_sent += count * size
+
+    def names_our_packet(self, feedback: Feedback) -> bool:
+        return self._unwrap(feedback.highest) >= max(self.highest, self._first_number)
+
+    def is_news(self, feedback: Feedback) -> bool:
+        """False for feedback that newer feedback has overtaken, or that names no packet of ours."""
+        if not self.names_our_packet(feedback):
+            return False
+        if self._unwrap(feedback.highest) > self.highest or self._last is None:
+            return True
+        same_node = feedback.incarnation == self._last.incarnation
+        return same_node and _advance(feedback.sequence, self._last.sequence, SMALL_COUNTER_LIMIT) > 0
+
+    def acknowledge(self, feedback: Feedback, now: float) -> Sample | None:
+        """Take in feedback that `is_news`. None if it tells of no further packet."""
+        highest, last = self._unwrap(feedback.highest), self._last
+        if highest == self.highest:
+            if last:  # Late arrivals are counted with the next sample.
+                last.sequence = feedback.sequence
+            return None
+        while self._bursts[0].first + self._bursts[0].count_ <= highest:
+            self._bursts.popleft()
+        burst = self._bursts[0]
+        packets = lost = discarded = repaired = 0
+        if last and last.incarnation == feedback.incarnation:
+            packets = highest - self.highest
+            lost = min(packets, packets - _advance(feedback.received, last.received, RECEIVED_LIMIT))
+            discarded = (feedback.discarded - last.discarded) % SMALL_COUNTER_LIMIT
+            repaired = (feedback.repaired - last.repaired) % SMALL_COUNTER_LIMIT
+            self._average(packets, lost, discarded)
+            self.arrived_bytes += max(packets - lost, 0) * burst.size
+        self.highest, self._last = highest, feedback
+        self._bytes_passed = burst.bytes_before + (highest - burst.first + 1) * burst.size
+        rtt = max(now - feedback.hold - burst.time, 1e-5)
+        self._smooth(rtt)
+        time = burst.time + rtt
+        return Sample(time, rtt, highest, burst.size, self._bytes_passed, packets, lost, discarded, repaired)
+
+    def forget_losses(self) -> None:
+        self._packets = self._lost = self._discarded = 0.0
+
+    def _unwrap(self, number: int) -> int:
+        newest = self.next_number - 1
+        return newest - (newest - number) % NUMBER_LIMIT
+
+    def _average(self, packets: int, lost: int, discarded: int) -> None:
+        # One long gap is an outage, which says little about the packets to come.
+        usual = 8 + 4 * packets * self.loss
+        weight = min(1.0, usual / lost) if lost > 0 else 1.0
+        keep = (1 - 1 / _HORIZON) ** (packets * weight)
+        self._packets = self._packets * keep + packets * weight
+        self._lost = self._lost * keep + lost * weight
+        self._discarded = self._discarded * keep + discarded
+
+    def _smooth(self, rtt: float) -> None:
+        """The averages of RFC 6298."""
+        if self.srtt is None:
+            self.srtt, self.rtt_spread = rtt, rtt / 4
+        else:
+            self.rtt_spread += (abs(rtt - self.srtt) - self.rtt_spread) / 4
+            self.srtt += (rtt - self.srtt) / 8

@@ -1,0 +1,147 @@
+"""The far end of transfers."""
+
+from random import Random
+
+from flyprac_net.counters import Counters, Outcome
+from flyprac_net.keys import Key
+from flyprac_net.protocol.listener import Listener, Session
+from flyprac_net.protocol.machine import BlockReceived, Event, Transmit
+from flyprac_net.protocol.receiving import ReceivingHalf
+from flyprac_net.protocol.two_way import TwoWaySession
+from flyprac_net.wire.feedback import Feedback, Status
+from flyprac_net.wire.receipt import MAX_REPLY_SIZE, REPLY_OVERHEAD, Receipt, pack_receipt, witness_of
+
+# A sender that lacks its last reply asks every two seconds, so this much silence means that it has it.
+_LINGER_SECONDS = 10.0
+# Checking a huge file that is already there takes minutes. That is progress; a disk that hangs is not.
+_PATIENCE_SECONDS = 1800.0
+# Blocks that keep failing to open were sealed with another key.
+_MAX_REJECTIONS = 8
+
+
+class _Delivery(TwoWaySession):
+    """Hands a transfer's blocks to the application in order, and carries its replies back."""
+
+    def __init__(self, transfer: int, incoming: ReceivingHalf, key: Key | None, events: list[Event]) -> None:
+        super().__init__(incoming)
+        self.is_finished = False
+        self._transfer, self._key, self._events = transfer, key, events
+        self._decoded: dict[int, memoryview] = {}
+        self._witnesses: dict[int, bytes] = {}
+        self._replies: dict[int, bytes] = {}
+        self._next_index = 0
+        self._waiting_since = 0.0
+        self._rejections = 0
+
+    def poll(self, busy: bool, now: float) -> list[Transmit]:
+        if self.ending:
+            return []
+        incoming = self._incoming
+        for generation in incoming.repair(busy, now):
+            if generation.block is not None:
+                self._decoded[generation.shape.generation] = generation.block
+        self._deliver(now)
+        if not incoming.is_report_due(now):
+            return []
+        is_working = (
+            len(self._witnesses) > len(self._replies) and now < self._waiting_since + _PATIENCE_SECONDS
+        )
+        progress = int(now - self._waiting_since) if is_working else 0
+        feedback = Feedback(self._transfer, window=self.window, progress=progress, receipt=self._receipt())
+        return incoming.report(feedback, now)
+
+    def confirm(self, index: int, reply: bytes, now: float) -> None:
+        if index in self._witnesses:
+            self._replies[index] = reply
+            self._waiting_since, self._rejections = now, 0
+            self._incoming.arrivals.have_news(now)
+
+    def reject(self, index: int, now: float) -> None:
+        if index not in self._witnesses:
+            return
+        self._rejections += 1
+        if self._rejections >= _MAX_REJECTIONS:
+            self.give_up("its blocks do not open with this key")
+        self._decoded.clear()
+        for table in (self._witnesses, self._replies):
+            for later in [each for each in table if each >= index]:
+                del table[later]
+        self._next_index = index
+        self._incoming.forget(index)
+        self._incoming.arrivals.have_news(now)
+
+    def give_up(self, reason: str) -> None:
+        self.ending, self.answer_after_end = (Outcome.FAILED, reason), Status.FAILED
+
+    def expiry(self) -> float:
+        linger = max(_LINGER_SECONDS, 8 * self._incoming.arrivals.gap)
+        return self.last_heard + linger if self.is_finished else super().expiry()
+
+    def expire(self) -> None:
+        super().expire()
+        if self.is_finished:
+            self.ending = Outcome.COMPLETED, ""
+
+    def _deliver(self, now: float) -> None:
+        floor = self._incoming.floor
+        for table in (self._decoded, self._witnesses, self._replies):
+            for index in [each for each in table if each < floor]:
+                del table[index]
+        self._next_index = max(self._next_index, floor)
+        while (block := self._decoded.pop(self._next_index, None)) is not None:
+            if len(self._witnesses) == len(self._replies):
+                self._waiting_since = now
+            self._witnesses[self._next_index] = witness_of(block)
+            self._events.append(BlockReceived(self._transfer, self._next_index, block))
+            self._next_index += 1
+
+    def _receipt(self) -> bytes:
+        first, room = self._incoming.floor, self._incoming.receipt_room
+        replies: list[bytes] = []
+        has_content = False
+        while (reply := self._replies.get(first + len(replies))) is not None:
+            room -= len(reply) + REPLY_OVERHEAD if reply else 0
+            if room < 0 and has_content:
+                break
+            has_content = has_content or bool(reply)
+            replies.append(reply)
+        if not replies:
+            return b""
+        witness = self._witnesses[first + len(replies) - 1]
+        return pack_receipt(self._transfer, Receipt(first, replies), witness, self._key)
+
+
+class Receiver(Listener):
+    def __init__(self, rng: Random, *, key: Key | None = None, counters: Counters | None = None) -> None:
+        super().__init__(rng, key.link if key else None, counters)
+        self._key = key
+
+    def confirm(self, transfer: int, index: int, reply: bytes, now: float) -> None:
+        """The block is dealt with, in a way that outlives this process."""
+        if len(reply) > MAX_REPLY_SIZE:
+            raise ValueError(f"a reply has at most {MAX_REPLY_SIZE} bytes, not {len(reply)}")
+        if delivery := self._delivery(transfer):
+            delivery.confirm(index, reply, now)
+
+    def reject(self, transfer: int, index: int, now: float) -> None:
+        """The block did not open. It and those after it are fetched and delivered again."""
+        if delivery := self._delivery(transfer):
+            delivery.reject(index, now)
+
+    def finish(self, transfer: int, now: float) -> None:
+        """The application has seen the transfer's end, so a lost goodbye is not waited for long."""
+        if delivery := self._delivery(transfer):
+            delivery.is_finished = True
+
+    def abort(self, transfer: int, reason: str, now: float) -> None:
+        """Give a transfer up, and tell its sender so."""
+        if delivery := self._delivery(transfer):
+            delivery.give_up(reason)
+
+    def _delivery(self, transfer: int) -> _Delivery | None:
+        session = self._sessions.get(transfer)
+        return session if isinstance(session, _Delivery) else None
+
+    def _open(self, transfer: int, one_way: bool, now: float) -> Session:
+        incoming = ReceivingHalf(transfer, self._rng, self._link_key, self.counters)
+        return _Delivery(transfer, incoming, self._key, self._events)

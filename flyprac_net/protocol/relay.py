@@ -1,0 +1,138 @@
+"""A relay: the receiving half of one hop joined to the sending half of the next."""
+
+import math
+from collections.abc import Hashable
+from random import Random
+
+from flyprac_net.counters import Counters, Outcome
+from flyprac_net.gf import Bytes
+from flyprac_net.keys import LinkKey
+from flyprac_net.protocol.forwarder import Forwarder
+from flyprac_net.protocol.listener import Listener, Session
+from flyprac_net.protocol.machine import Side, Transmit
+from flyprac_net.protocol.pacer import Pacer
+from flyprac_net.protocol.receiving import ReceivingHalf
+from flyprac_net.protocol.sending import SendingHalf
+from flyprac_net.protocol.two_way import TwoWaySession
+from flyprac_net.repair.generation import Generation
+from flyprac_net.settings import Coding, Hop, OneWay, RelayMode, Scheme
+from flyprac_net.wire.control import Verb
+from flyprac_net.wire.data import unpack_mix
+from flyprac_net.wire.feedback import UNKNOWN_RELAYS, Feedback, Status
+
+# A relay takes in what its next hop can carry in this long, so a slow hop slows the source.
+_BUFFER_SECONDS = 4.0
+_BUFFER_ROUND_TRIPS = 8
+_LEAST_WINDOW = 1 << 20
+
+
+class _Relayed(TwoWaySession):
+    def __init__(self, transfer: int, incoming: ReceivingHalf, outgoing: SendingHalf) -> None:
+        super().__init__(incoming)
+        self._transfer, self._outgoing = transfer, outgoing
+        outgoing.recodes = True
+
+    def receive_feedback(self, feedback: Feedback, now: float) -> bool:
+        outgoing = self._outgoing
+        earlier = outgoing.feedback
+        if feedback.status is not Status.OK:
+            if outgoing.transmitter.flight.names_our_packet(feedback):
+                self.ending = Outcome.REFUSED, "the next node refused the transfer"
+                self.answer_after_end = feedback.status
+        elif outgoing.hear(feedback, now) and (earlier is None or feedback.receipt != earlier.receipt):
+            self._incoming.arrivals.have_news(now)
+        return True
+
+    def poll(self, busy: bool, now: float) -> list[Transmit]:
+        incoming, outgoing = self._incoming, self._outgoing
+        if outgoing.is_stuck:
+            self.ending = Outcome.FAILED, "the next hop's packets are too small for generations this large"
+            self.answer_after_end = Status.FAILED
+        if self.ending:
+            verb = Verb.CLOSE if self.ending[0] is Outcome.COMPLETED else Verb.ABORT
+            # After mere silence the source may come back, and the next node should still know it.
+            is_final = self.answer_after_end is not None
+            return [outgoing.transmitter.goodbye(verb, outgoing.floor, now)] if is_final else []
+        outgoing.advance(incoming.floor)
+        outgoing.flush = incoming.flush
+        for generation in incoming.repair(busy, now):
+            self._pass_on(generation)
+        transmits = outgoing.poll(now)
+        if incoming.is_report_due(now):
+            transmits += incoming.report(self._rest_of_path(now), now)
+        return transmits
+
+    def deadline(self) -> float:
+        return min(super().deadline(), self._outgoing.deadline())
+
+    def _pass_on(self, generation: Generation) -> None:
+        shape, outgoing = generation.shape, self._outgoing
+        if shape.scheme is not Scheme.AUTO or generation.block is None:
+            valid = generation.take_valid()
+            if len(valid.rows):
+                outgoing.tuner.imitate(shape, unpack_mix(0, valid.extensions[-1][:1])[1])
+                outgoing.add_valid(shape, valid)
+        if generation.block is not None:
+            outgoing.add_block(shape.generation, generation.block, shape)
+
+    def _rest_of_path(self, now: float) -> Feedback:
+        outgoing = self._outgoing
+        transmitter, later = outgoing.transmitter, outgoing.feedback
+        feedback = Feedback(self._transfer, room=outgoing.tuner.symbol_size(), relays=UNKNOWN_RELAYS)
+        feedback.window = min(self.window, _LEAST_WINDOW)
+        feedback.progress = outgoing.progress
+        if later:
+            seconds = _BUFFER_SECONDS + _BUFFER_ROUND_TRIPS * (transmitter.flight.srtt or 0)
+            feedback.window = min(
+                self.window, later.window, max(_LEAST_WINDOW, int(transmitter.rate * seconds))
+            )
+            feedback.relays = min(later.relays + 1, UNKNOWN_RELAYS)
+            feedback.silent = later.silent and min(later.silent + 1, 255)
+            feedback.receipt = later.receipt
+        if outgoing.is_silent(now):
+            feedback.silent = 1
+        return feedback
+
+
+class Relay(Listener):
+    """Serves many transfers at once, all to one next node."""
+
+    def __init__(
+        self,
+        hop: Hop,
+        rng: Random,
+        *,
+        mode: RelayMode = RelayMode.RECODE,
+        key: LinkKey | None = None,
+        one_way: OneWay | None = None,
+        counters: Counters | None = None,
+    ) -> None:
+        super().__init__(rng, key, counters)
+        self._hop, self._mode, self._one_way = hop, mode, one_way
+        self._pacer = Pacer(hop.rate / 8 if hop.rate else math.inf)
+        self._forwarder = Forwarder(hop, key, self.counters) if mode is RelayMode.FORWARD else None
+
+    def receive(self, datagrams: Bytes, side: Side, peer: Hashable, now: float) -> None:
+        (self._forwarder or super()).receive(datagrams, side, peer, now)
+
+    def poll(self, now: float) -> list[Transmit]:
+        return (self._forwarder or super()).poll(now)
+
+    def deadline(self) -> float:
+        return (self._forwarder or super()).deadline()
+
+    def _open(self, transfer: int, one_way: bool, now: float) -> Session:
+        rng, key, counters = self._rng, self._link_key, self.counters
+        incoming = ReceivingHalf(transfer, rng, key, counters, repairing=self._mode is RelayMode.RECODE)
+        outgoing = SendingHalf(
+            transfer,
+            Coding(),
+            self._hop,
+            rng,
+            now,
+            key=key,
+            counters=counters,
+            events=self._events,
+            shared_pacer=self._pacer,
+        )
+        return _Relayed(transfer, incoming, outgoing)

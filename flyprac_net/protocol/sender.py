@@ -1,0 +1,194 @@
+"""The source of a transfer."""
+
+import math
+from collections.abc import Hashable
+from random import Random
+
+from flyprac_net.counters import Counters, Drop, Outcome
+from flyprac_net.gf import Bytes
+from flyprac_net.keys import Key
+from flyprac_net.protocol.machine import BlockConfirmed, Event, Side, TransferEnded, Transmit
+from flyprac_net.protocol.sending import SendingHalf
+from flyprac_net.settings import Coding, Hop, Scheme
+from flyprac_net.wire.block import MAX_BLOCK_SIZE
+from flyprac_net.wire.control import Verb
+from flyprac_net.wire.feedback import Feedback, Status
+from flyprac_net.wire.header import GENERATION_LIMIT, MAX_LAG
+from flyprac_net.wire.parse import parse
+from flyprac_net.wire.receipt import unpack_receipt, witness_of
+
+# What any node will hold for a transfer before it has said so.
+_FIRST_WINDOW = 1 << 20
+# Enough for a fast local link; a long one gets several round trips' worth, if the path will hold it.
+_USUAL_WINDOW = 12 << 20
+_WINDOW_ROUND_TRIPS = 8
+# Blocks are read this far ahead, so that the disk never idles the link.
+_READ_AHEAD_SECONDS = 0.02
+
+
+class Sender:
+    """Takes blocks in order, and keeps each until the far end's reply to it is back."""
+
+    def __init__(
+        self,
+        transfer: int,
+        coding: Coding,
+        hop: Hop,
+        rng: Random,
+        now: float,
+        *,
+        key: Key | None = None,
+        timeout: float = 30,
+        peer_name: str = "the next node",
+        counters: Counters | None = None,
+    ) -> None:
+        self.counters = counters or Counters()
+        self._transfer, self._key, self._timeout, self._peer_name = transfer, key, timeout, peer_name
+        self._link_key = key.link if key else None
+        self._events: list[Event] = []
+        self._half = SendingHalf(
+            transfer, coding, hop, rng, now, key=self._link_key, counters=self.counters, events=self._events
+        )
+        self._unconfirmed: dict[int, bytes] = {}
+        self._unconfirmed_bytes = 0
+        self._next_index = 0
+        self._goodbye: list[Transmit] = []
+        self._ended = False
+        self.counters.active_transfers += 1
+
+    def wanted(self) -> int:
+        """The size that the next block should have, or 0 while enough are waiting."""
+        half = self._half
+        if self._ended or len(self._unconfirmed) >= MAX_LAG:
+            return 0
+        if half.uncut_bytes > (half.transmitter.rate * _READ_AHEAD_SECONDS if half.feedback else 0):
+            return 0
+        size = half.tuner.block_size()
+        return 0 if self._unconfirmed and self._unconfirmed_bytes + size > self._window() else size
+
+    def offer(self, block: bytes, remaining: int | None, now: float) -> None:
+        """Queue the next block. `remaining` is the bytes to follow: 0 for none just now, None if unknown."""
+        if not 0 < len(block) <= MAX_BLOCK_SIZE:
+            raise ValueError(f"a block has 1 to {MAX_BLOCK_SIZE} bytes, not {len(block)}")
+        if self._ended:
+            return
+        if self._next_index == GENERATION_LIMIT - 1:
+            reason = f"a transfer has at most {self._next_index} generations: send again to go on from here"
+            self._end(Outcome.FAILED, reason, now)
+            return
+        half = self._half
+        if not self._unconfirmed:
+            half.last_progress = now
+        half.tuner.expect(remaining)
+        half.flush = remaining == 0
+        half.add_block(self._next_index, block)
+        self._unconfirmed[self._next_index] = block
+        self._unconfirmed_bytes += len(block)
+        self._next_index += 1
+
+    def close(self, now: float, ok: bool = True) -> None:
+        """End the transfer: because every block is confirmed, or else to give up."""
+        if ok and not self._unconfirmed:
+            self._end(Outcome.COMPLETED, "", now)
+        else:
+            self._end(Outcome.FAILED, "the transfer was stopped before it was complete", now)
+
+    def receive(self, datagrams: Bytes, side: Side, peer: Hashable, now: float) -> None:
+        for packet in parse(datagrams, self._link_key, self.counters):
+            if not isinstance(packet, Feedback) or packet.transfer != self._transfer or self._ended:
+                self.counters.drops[Drop.UNKNOWN_TRANSFER] += 1
+            elif packet.status is not Status.OK:
+                if self._half.transmitter.flight.names_our_packet(packet):
+                    self._end(Outcome.REFUSED, self._refusal(packet.status), now)
+            elif self._half.hear(packet, now):
+                self.counters.bit_error_ratio = packet.event_rate * packet.bits_per_event
+                self._read_receipt(packet.receipt, now)
+
+    def poll(self, now: float) -> list[Transmit]:
+        if self._half.is_stuck:
+            reason = "the packets that pass are too small for generations this large: use a lower --mtu"
+            self._end(Outcome.FAILED, reason, now)
+        elif now >= self._give_up_time():
+            self._end(Outcome.FAILED, self._stall(now), now)
+        if self._ended:
+            goodbye, self._goodbye = self._goodbye, []
+            return goodbye
+        return self._half.poll(now)
+
+    def deadline(self) -> float:
+        if self._ended:
+            return -math.inf if self._goodbye else math.inf
+        return min(self._half.deadline(), self._give_up_time())
+
+    def take_events(self) -> list[Event]:
+        events = self._events.copy()
+        self._events.clear()
+        return events
+
+    def _window(self) -> float:
+        half = self._half
+        if half.feedback is None:
+            return _FIRST_WINDOW
+        rtt = half.transmitter.flight.srtt or 0.0
+        return min(
+            half.feedback.window, max(_USUAL_WINDOW, _WINDOW_ROUND_TRIPS * half.transmitter.rate * rtt)
+        )
+
+    def _witness(self, index: int) -> bytes | None:
+        block = self._unconfirmed.get(index)
+        return None if block is None else witness_of(block)
+
+    def _read_receipt(self, packed: bytes, now: float) -> None:
+        half = self._half
+        receipt = unpack_receipt(self._transfer, packed, self._witness, self._key)
+        if receipt is None or receipt.first > half.floor:
+            return
+        end = receipt.first + len(receipt.replies)
+        for index in range(half.floor, end):
+            self._unconfirmed_bytes -= len(self._unconfirmed.pop(index))
+            self._events.append(BlockConfirmed(index, receipt.replies[index - receipt.first]))
+        half.advance(end)
+        half.last_progress = now
+
+    def _give_up_time(self) -> float:
+        return self._half.last_progress + self._timeout if self._unconfirmed else math.inf
+
+    def _refusal(self, status: Status) -> str:
+        if status is Status.BUSY:
+            return f"{self._peer_name} or a node beyond it has as many transfers as it takes: try again later"
+        return f"{self._peer_name} or a node beyond it gave the transfer up: see its log"
+
+    def _stall(self, now: float) -> str:
+        half, name, waited = self._half, self._peer_name, f"{self._timeout:g} s"
+        if half.feedback is None:
+            return (
+                f"no answer from {name} in {waited}: check that a receiver or relay runs there, "
+                "that no firewall blocks it, and that both ends have the same key or none"
+            )
+        if half.is_silent(now):
+            return (
+                f"{name} stopped answering, with no progress for {waited}: check that it runs, and the link"
+            )
+        if hops := half.feedback.silent:
+            node = "the next node" if hops == 1 else f"the node {hops} hops"
+            return f"{node} after the relay at {name} is silent, with no progress for {waited}: check that it runs"
+        if half.all_across:
+            return (
+                f"{name} has everything, but the receiver has confirmed nothing for {waited}: "
+                "check its log, its disk and its key, and the links beyond any relay"
+            )
+        remedy = "a smaller --mtu" if half.tuner.coding.scheme is Scheme.AUTO else "--scheme auto"
+        return (
+            f"{name} answers, but too little arrives in a usable state, with no progress for {waited}: "
+            f"try {remedy} or a longer --timeout"
+        )
+
+    def _end(self, outcome: Outcome, reason: str, now: float) -> None:
+        if self._ended:
+            return
+        self._ended = True
+        verb = Verb.CLOSE if outcome is Outcome.COMPLETED else Verb.ABORT
+        self._goodbye = [self._half.transmitter.goodbye(verb, self._half.floor, now)]
+        self.counters.active_transfers -= 1
+        self.counters.transfers[outcome] += 1
+        self._events.append(TransferEnded(self._transfer, outcome, reason))
