@@ -52,7 +52,7 @@ class FileReport:
 
 @dataclass(frozen=True)
 class Progress:
-    """File content that the receiver has confirmed (one-way: that was read). Failed files leave the totals."""
+    """What the receiver has confirmed (one-way: what was read). Failed files leave the totals."""
 
     confirmed_bytes: int = 0
     total_bytes: int | None = 0
@@ -62,7 +62,7 @@ class Progress:
 
 
 def printable(name: str | bytes | os.PathLike[str]) -> str:
-    """Spell out whatever a terminal could act on or hide: controls, direction marks, bytes that are not UTF-8."""
+    """Spell out what a terminal could act on or hide: controls, direction marks, undecodable bytes."""
     text = os.fsdecode(name)
     return text if text.isprintable() else "".join(map(_spell, text))
 

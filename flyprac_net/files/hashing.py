@@ -1,0 +1,41 @@
+"""SHA-256 of a growing prefix of a file."""
+
+import hashlib
+import os
+from dataclasses import dataclass
+
+from flyprac_net.files.records import Buffer
+
+_CHUNK_BYTES = 256 * 1024  # Stays in the processor's cache between the read and the hash.
+
+
+@dataclass
+class Budget:
+    """Bytes that may still be read back from disk for the current block."""
+
+    left: int
+
+
+class RunningHash:
+    def __init__(self) -> None:
+        self._sha256 = hashlib.sha256()
+        self.position = 0
+
+    def feed(self, offset: int, data: Buffer) -> None:
+        """Take whatever part of `data` continues the prefix."""
+        if offset <= self.position < offset + len(data):
+            self._sha256.update(memoryview(data)[self.position - offset :])
+            self.position = offset + len(data)
+
+    def catch_up(self, descriptor: int, stop: int, budget: Budget) -> bool:
+        """Read on towards `stop`, and say whether it was reached."""
+        while self.position < stop and budget.left > 0:
+            chunk = os.pread(descriptor, min(_CHUNK_BYTES, stop - self.position), self.position)
+            if not chunk:
+                break
+            budget.left -= len(chunk)
+            self.feed(self.position, chunk)
+        return self.position >= stop
+
+    def digest(self) -> bytes:
+        return self._sha256.digest()

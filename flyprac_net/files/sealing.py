@@ -1,0 +1,87 @@
+"""The envelope around a block's body: plain, AES-GCM, or AES-SIV where blocks must repeat exactly."""
+
+import os
+import struct
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM, AESSIV
+
+from flyprac_net.files.records import Buffer, Malformed
+from flyprac_net.files.reports import BlockRejected
+from flyprac_net.keys import Key
+
+# A block's first byte: the format's version in the high half, the envelope in the low half.
+_PLAIN, _GCM, _SIV = b"\x10", b"\x11", b"\x12"
+_SALT_BYTES = 12
+_TAG_BYTES = 16
+_POSITION = struct.Struct("<IQ")  # Transfer and block index.
+
+
+class KeyNeeded(Exception):
+    """A sealed block reached a receiver that has no key."""
+
+
+def _gcm(key: Key, salt: bytes) -> AESGCM:
+    return AESGCM(key.derive(b"block gcm", salt))
+
+
+def _siv(key: Key) -> AESSIV:
+    return AESSIV(key.derive(b"block siv mac") + key.derive(b"block siv ctr"))
+
+
+class Sealer:
+    """Wraps the blocks of one run of a sender. Each index may be sealed once."""
+
+    def __init__(self, key: Key | None, transfer: int, one_way: bool) -> None:
+        self._transfer = transfer
+        self._cipher: AESGCM | AESSIV | None
+        if key is None:
+            self._head, self._cipher = _PLAIN, None
+        elif one_way:
+            self._head, self._cipher = _SIV, _siv(key)
+        else:
+            # Transfer numbers are short enough to recur. A key for each run makes that harmless.
+            salt = os.urandom(_SALT_BYTES)
+            self._head, self._cipher = _GCM + salt, _gcm(key, salt)
+        self.overhead = len(self._head) + (_TAG_BYTES if key else 0)
+
+    def seal(self, index: int, body: list[Buffer]) -> bytes:
+        if self._cipher is None:
+            return b"".join([self._head, *body])
+        position = _POSITION.pack(self._transfer, index)
+        if isinstance(self._cipher, AESGCM):
+            return self._head + self._cipher.encrypt(position, b"".join(body), self._head)
+        sealed = memoryview(self._cipher.encrypt(b"".join(body), [self._head + position]))
+        # SIV puts its tag first, but receipts are bound to a block's last bytes.
+        return b"".join([self._head, sealed[_TAG_BYTES:], sealed[:_TAG_BYTES]])
+
+
+class Opener:
+    """Unwraps the blocks of one transfer."""
+
+    def __init__(self, key: Key | None, transfer: int, one_way: bool) -> None:
+        self._key, self._transfer, self._one_way = key, transfer, one_way
+        self.keyed = key is not None
+        self._ciphers: dict[bytes, AESGCM | AESSIV] = {}
+
+    def open(self, index: int, block: Buffer) -> Buffer:
+        view = memoryview(block).cast("B")
+        if self._key is None:
+            if view[:1] == _PLAIN:
+                return view[1:]
+            if bytes(view[:1]) in (_GCM, _SIV):
+                raise KeyNeeded
+            raise Malformed("an unknown version")
+        envelope, head_bytes = (_SIV, 1) if self._one_way else (_GCM, 1 + _SALT_BYTES)
+        head, sealed = bytes(view[:head_bytes]), view[head_bytes:]
+        if head[:1] != envelope or len(sealed) <= _TAG_BYTES:
+            raise BlockRejected(f"block {index} is not sealed as this receiver requires")
+        cipher = self._ciphers.get(head) or (_siv(self._key) if self._one_way else _gcm(self._key, head[1:]))
+        self._ciphers = {head: cipher}
+        position = _POSITION.pack(self._transfer, index)
+        try:
+            if isinstance(cipher, AESGCM):
+                return cipher.decrypt(position, sealed, head)
+            return cipher.decrypt(b"".join([sealed[-_TAG_BYTES:], sealed[:-_TAG_BYTES]]), [head + position])
+        except InvalidTag:
+            raise BlockRejected(f"block {index} does not open with this key") from None
