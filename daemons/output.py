@@ -58,7 +58,7 @@ def packet_totals(counters: Counters) -> dict[str, Any]:
     """The counters that every node's summary carries."""
     names = (
         "packets_sent data_packets_sent packets_received data_packets_received "
-        "packets_damaged packets_repaired packets_recoded socket_drops"
+        "packets_damaged packets_repaired packets_recoded source_packets socket_drops"
     )
     return {
         **{name: getattr(counters, name) for name in names.split()},

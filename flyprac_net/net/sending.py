@@ -18,7 +18,7 @@ from flyprac_net.files import FileReport, FileStatus, Outgoing, Progress, load_k
 from flyprac_net.keys import Key
 from flyprac_net.net.driver import Driver
 from flyprac_net.net.endpoint import Endpoint, open_outgoing, paced_hop
-from flyprac_net.net.threads import Worker
+from flyprac_net.net.threads import Worker, in_thread
 from flyprac_net.protocol.machine import BlockConfirmed, Event, Side, TransferEnded
 from flyprac_net.protocol.sender import Sender
 from flyprac_net.settings import Coding, Hop, OneWay
@@ -240,7 +240,8 @@ async def send_files(
                 sender = _new_sender(*common, one_way, key, timeout, endpoint.address, counters)
                 await _Pass(outgoing, sender, endpoint, worker, tally.add).run()
             finally:
-                await asyncio.wait([worker.call(outgoing.close)], timeout=CLOSE_WAIT)
+                # Not in the worker, which may be waiting for standard input: closing ends that wait.
+                await asyncio.wait([in_thread(outgoing.close)], timeout=CLOSE_WAIT)
     tally.raise_failures()
     return tally.sent
 

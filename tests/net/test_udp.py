@@ -6,12 +6,12 @@ import threading
 
 import numpy as np
 import pytest
+from support.processes import needs_ipv6
 
 from flyprac_net.counters import Counters
 from flyprac_net.errors import ConfigError, FlypracError
 from flyprac_net.net import batch_io, sockets, udp_outgoing
 from flyprac_net.net.endpoint import open_listener, open_outgoing
-from support.processes import needs_ipv6
 
 
 @pytest.fixture(autouse=True, params=["mmsg", "plain"] if batch_io.HAVE_MMSG else ["plain"])
