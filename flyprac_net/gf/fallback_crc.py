@@ -23,7 +23,7 @@ class CrcKernel:
         self._powers = np.zeros(0, np.uint32)
         self._indexes: dict[int, tuple[Words, NDArray[np.intp]]] = {}
 
-    def of(self, data: bytes | bytearray | memoryview | Bytes, seed: int = 0, /) -> int:
+    def of(self, data: bytes | bytearray | memoryview | Bytes, seed: int, /) -> int:
         row = np.frombuffer(data, np.uint8)[None]
         return int(self._crcs(row, np.array([seed], np.uint32))[0])
 

@@ -1,0 +1,33 @@
+"""The C extensions. Each is optional: without a compiler, the package falls back on Python."""
+
+import sys
+from glob import glob
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+FLAGS = [] if sys.platform == "win32" else ["-O3", "-std=gnu11", "-fvisibility=hidden", "-Wall", "-Wextra"]
+
+
+def extension(name: str, *stems: str) -> Extension:
+    folder = name.rpartition(".")[0].replace(".", "/")
+    return Extension(
+        name,
+        [f"{folder}/{stem}.c" for stem in stems],
+        include_dirs=["flyprac_net/gf"],
+        depends=sorted(glob("flyprac_net/*/*.h")),
+        extra_compile_args=FLAGS,
+        py_limited_api=True,
+        optional=True,
+    )
+
+
+extensions = [
+    extension("flyprac_net.gf._kernels", "kernels", "cpu", "crc", "field", "mend", "rows"),
+    extension("flyprac_net.gf._search", "search", "field"),
+]
+if sys.platform == "linux":
+    extensions.append(extension("flyprac_net.net._mmsg", "mmsg"))
+extensions = [each for each in extensions if Path(each.sources[0]).exists()]
+
+setup(ext_modules=extensions, options={"bdist_wheel": {"py_limited_api": "cp311"}})
