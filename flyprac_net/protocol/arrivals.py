@@ -33,7 +33,7 @@ class Arrivals:
         self._repeats = 0
 
     def note(self, numbers: Rows, report_exponent: int, now: float) -> tuple[NDArray[np.bool_] | None, bool]:
-        """Count packets. Returns which are not duplicates (None if all), and whether one is the newest yet."""
+        """Count packets. Returns which are no duplicates (None if all), and whether one is the newest."""
         slots = numbers % _REMEMBERED
         fresh = self._seen[slots] != numbers
         self._seen[slots] = numbers

@@ -141,7 +141,7 @@ class Congestion:
             self._rate = self._passing() * gain
 
     def _train_rate(self) -> float:
-        """The first packets leave in a burst and arrive spaced by the bottleneck: a hint that saves rounds."""
+        """The first packets leave in a burst and arrive spaced by the bottleneck, which saves rounds."""
         if self._train is None:
             return 0.0
         (first, rate), last = self._train, self._recent[-1]

@@ -15,7 +15,7 @@ _WINDOW = 8
 
 
 class Mix(NamedTuple):
-    """The XOR of some rows of the code. Such sums of sums stay short to describe along any chain of relays."""
+    """The XOR of some rows of the code. Sums of such sums stay short to describe, relay after relay."""
 
     rows: frozenset[int]
     symbol: Bytes

@@ -171,7 +171,7 @@ class Sender:
             )
         if hops := half.feedback.silent:
             node = "the next node" if hops == 1 else f"the node {hops} hops"
-            return f"{node} after the relay at {name} is silent, with no progress for {waited}: check that it runs"
+            return f"{node} after the relay at {name} is silent, with no progress for {waited}: check it"
         if half.all_across:
             return (
                 f"{name} has everything, but the receiver has confirmed nothing for {waited}: "

@@ -227,7 +227,7 @@ class SendingHalf:
         return min(due, cut.supply.available)
 
     def _send_due(self, transmits: list[Transmit], now: float) -> None:
-        """Oldest generation first; redundancy only when nothing else is left. The paper's schemes send none."""
+        """Oldest generation first, and a margin only when nothing else is left."""
         budget = _MAX_PACKETS_PER_POLL
         generous_too = self.flush and self.tuner.coding.scheme is Scheme.AUTO
         for generous in (False, True) if generous_too else (False,):

@@ -53,7 +53,7 @@ class Recipe(IntEnum):
 
 
 class Shape(NamedTuple):
-    """What all packets of one cut of a generation share. Packets of another shape do not combine with them."""
+    """What all packets of one cut of a generation share. Other shapes do not combine with them."""
 
     transfer: int
     generation: int

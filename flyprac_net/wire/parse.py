@@ -1,4 +1,4 @@
-"""From a batch of datagrams to packets: headers are mended and verified, and the rest is counted and dropped."""
+"""From a batch of datagrams to packets: headers are mended, and what fails is counted and dropped."""
 
 from collections.abc import Iterator
 from itertools import pairwise
