@@ -9,7 +9,7 @@ from functools import partial
 
 from flyprac_net.counters import Drop
 from flyprac_net.net.endpoint import Batch, Endpoint
-from flyprac_net.protocol.machine import Event, Machine, Notice, PeerSilent, Side
+from flyprac_net.protocol.machine import Event, Machine, Notice, PeerSilent, Side, TransferEnded
 
 log = logging.getLogger(__name__)
 
@@ -18,6 +18,12 @@ FAULT_PAUSE = 0.05
 FAULT_LOG_INTERVAL = 10.0
 BUSY_WINDOW, BUSY_SHARE = 0.1, 0.9
 """A node that worked this share of the latest window is behind, even if little has piled up yet."""
+
+
+def log_ending(event: Event) -> None:
+    """For a listening node: say why a transfer ended, unless it completed."""
+    if isinstance(event, TransferEnded) and event.reason:
+        log.warning("transfer %08x ended: %s", event.transfer, event.reason)
 
 
 class Driver:

@@ -1,7 +1,6 @@
 """A relay between two endpoints."""
 
 import asyncio
-import logging
 import os
 import random
 from collections.abc import Callable
@@ -10,13 +9,11 @@ from contextlib import AsyncExitStack
 from flyprac_net.counters import Counters
 from flyprac_net.errors import ConfigError
 from flyprac_net.files import load_link_key
-from flyprac_net.net.driver import Driver
+from flyprac_net.net.driver import Driver, log_ending
 from flyprac_net.net.endpoint import open_listener, open_outgoing, paced_hop
-from flyprac_net.protocol.machine import Event, Side, TransferEnded
+from flyprac_net.protocol.machine import Side
 from flyprac_net.protocol.relay import Relay
 from flyprac_net.settings import OneWay, RelayMode
-
-log = logging.getLogger(__name__)
 
 
 async def relay(
@@ -44,14 +41,9 @@ async def relay(
         cleanup.push_async_callback(downstream.close)
         hop = paced_hop(downstream, rate, one_way=one_way is not None)
         machine = Relay(hop, random.Random(), mode=mode, key=key, one_way=one_way, counters=counters)
-        driver = Driver(machine, {Side.UPSTREAM: upstream, Side.DOWNSTREAM: downstream}, _log_ending)
+        driver = Driver(machine, {Side.UPSTREAM: upstream, Side.DOWNSTREAM: downstream}, log_ending)
         driver.start()
         cleanup.callback(driver.stop)
         if on_listening:
             on_listening(upstream.address)
         await asyncio.Event().wait()
-
-
-def _log_ending(event: Event) -> None:
-    if isinstance(event, TransferEnded) and event.reason:
-        log.warning("%s", event.reason)

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from flyprac_net.counters import Counters, Outcome
 from flyprac_net.errors import FlypracError, TransferError
 from flyprac_net.files import BlockRejected, FileReport, FileStatus, Incoming, Store, load_key
-from flyprac_net.net.driver import Driver
+from flyprac_net.net.driver import Driver, log_ending
 from flyprac_net.net.endpoint import Endpoint, open_listener
 from flyprac_net.net.threads import Worker, in_thread
 from flyprac_net.protocol.machine import BlockReceived, Event, Side, TransferEnded
@@ -131,8 +131,7 @@ class _Server:
                 partial(self._broke, lane, event.transfer),
             )
         elif isinstance(event, TransferEnded):
-            if event.reason:
-                log.warning("%s", event.reason)
+            log_ending(event)
             if lane := self._lanes.get(event.transfer):
                 lane.round += 1
                 lane.open = False
@@ -160,7 +159,9 @@ class _Server:
 
     def _broke(self, lane: _Lane, transfer: int, error: Exception) -> None:
         lane.failure = str(error) if isinstance(error, FlypracError) else f"internal error: {error!r}"
-        log.error("giving up a transfer: %s", lane.failure, exc_info=error)
+        log.error("cannot write a block: %s", lane.failure, exc_info=error)
+        self._receiver.abort(transfer, lane.failure, time.monotonic())
+        self._driver.wake()
 
     def _close_failed(self, closed: Callable[[list[FileReport]], None], error: Exception) -> None:
         log.error("internal error at the end of a transfer: %r", error, exc_info=error)
