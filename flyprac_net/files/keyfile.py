@@ -94,5 +94,5 @@ def _lines(content: bytes) -> list[str]:
     """Undo what editors and shells add: a byte-order mark, UTF-16, CRLF, spaces."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     text = content.decode(encoding, "replace")
-    # Without its NULs, ASCII in unmarked UTF-16 is plain ASCII. 0x1A ends a DOS text file.
-    return re.sub(r"[\0\x1a\ufeff\u200b]|[^\S\r\n]", "", text).splitlines()
+    # A key is visible ASCII. Dropping all else also takes the NULs out of UTF-16 that has no mark.
+    return re.sub(r"[^!-~\r\n]", "", text).splitlines()

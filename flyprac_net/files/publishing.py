@@ -81,15 +81,12 @@ def _enter_in_ledger(steps: list[Step], destination: Destination, policy: Policy
     for (step, stamp), stored in zip(stamped, before, strict=True):
         if step.verdict != OK or stamp > stored:
             continue
-        if not policy.one_way:
+        if step.arrival is None and _is_folder(step.record.entry.path, destination):
+            if stamp < stored:  # It is there, so only its time is at stake.
+                step.verdict = Verdict(Code.SAME) if policy.one_way else Verdict(Code.STALE, stored)
+        # A one-way file gets this far with an equal stamp only to finish an interrupted rename.
+        elif not (step.arrival and policy.one_way and stamp == stored):
             step.verdict = Verdict(Code.STALE, stored)
-        elif step.arrival:
-            # An equal stamp was allowed when the record was taken, to finish an interrupted rename.
-            step.verdict = OK if stamp == stored else Verdict(Code.STALE)
-        elif not _is_folder(step.record.entry.path, destination):
-            step.verdict = Verdict(Code.STALE)
-        elif stamp < stored:
-            step.verdict = Verdict(Code.SAME)
 
 
 def _is_folder(path: bytes, destination: Destination) -> bool:

@@ -1,0 +1,78 @@
+"""CPU cost of the file layer alone, beside SHA-256 of the same bytes in the same run.
+
+python benchmarks/file_layer.py [--megabytes 200] [--small-files 10000] [--folder DIR]
+"""
+
+import argparse
+import hashlib
+import os
+import resource
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+from flyprac_net.files import Outgoing, Store
+from flyprac_net.keys import Key
+
+BLOCK_BYTES = 360_000
+
+
+def measure(source: Path, out: Path, key: Key | None) -> Counter[str]:
+    """CPU seconds of each end, and of one bare hash of every block, taken in turns so that noise is shared."""
+    outgoing, spent = Outgoing([source], key=key), Counter[str]()
+    incoming = Store(out, key=key).open(outgoing.transfer, False)
+    began = time.monotonic()
+    while not outgoing.done:
+        start = time.process_time()
+        block = outgoing.next_block(BLOCK_BYTES)
+        assert block
+        made = time.process_time()
+        reply = incoming.write(spent["blocks"], block)
+        written = time.process_time()
+        hashlib.sha256(block)
+        spent.update(send=made - start, receive=written - made, sha256=time.process_time() - written)
+        outgoing.handle_reply(spent["blocks"], reply)
+        assert all(report.stored for report in outgoing.take_reports() + incoming.take_reports())
+        spent.update(blocks=1)
+    spent.update(wall=time.monotonic() - began, bytes=outgoing.progress.confirmed_bytes)
+    return spent
+
+
+def peak_megabytes() -> int:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--megabytes", type=int, default=200)
+    parser.add_argument("--small-files", type=int, default=10_000)
+    parser.add_argument("--folder", help="on the disk to be measured")
+    args = parser.parse_args()
+    for label, key in (("plain", None), ("keyed", Key.generate())):
+        with tempfile.TemporaryDirectory(dir=args.folder) as scratch:
+            large, small, out = (Path(scratch, name) for name in ("large", "small", "out"))
+            with large.open("wb") as file:
+                file.truncate(args.megabytes * 10**6)
+            spent = measure(large, out, key)
+            rates = (
+                f"{end} {spent['bytes'] / spent[end] / 1e6:.0f} MB/s" for end in ("send", "receive", "sha256")
+            )
+            shares = (f"{spent['sha256'] / spent[end]:.0%}" for end in ("send", "receive"))
+            print(
+                f"{label}, one file: {', '.join(rates)}; SHA-256 is {' and '.join(shares)}; {peak_megabytes()} MB"
+            )
+            for number in range(args.small_files):
+                path = small / f"{number // 1000}/{number}"
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(os.urandom(200))
+            if args.small_files:
+                spent = measure(small, out, key)
+                times = ", ".join(f"{part} {spent[part]:.2f} s" for part in ("send", "receive", "wall"))
+                print(
+                    f"{label}, {args.small_files} files: {spent['blocks']} blocks, {times}; {peak_megabytes()} MB"
+                )
+
+
+if __name__ == "__main__":
+    main()
