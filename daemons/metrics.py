@@ -21,6 +21,7 @@ from prometheus_client.core import (
 )
 from prometheus_client.registry import Collector
 
+from flyprac_daemons.running import loop_answers
 from flyprac_net.counters import LATENCY_BUCKETS, Counters
 from flyprac_net.errors import FlypracError
 from flyprac_net.gf import KERNEL
@@ -35,6 +36,8 @@ EVERY_ROLE = NODES | {"shim"}
 # Bounds the threads that slow or silent clients can hold.
 MAX_CONNECTIONS = 16
 REQUEST_SECONDS = 5.0
+# /healthz fails when the event loop, which moves the packets, is stuck for this long.
+LOOP_SECONDS = 3.0
 # How long the server may delay the daemon's exit. Shorter would wake an idle daemon more often.
 STOP_POLL_SECONDS = 0.2
 
@@ -88,7 +91,6 @@ class CountersCollector(Collector):
         self._counters = counters
         self._role = role
         self._build = {
-            "role": role,
             "version": version("flyprac-net"),
             "kernel": KERNEL,
             "python": platform.python_version(),
@@ -157,10 +159,11 @@ class _Handler(MetricsHandler):
         if path == "/metrics":
             super().do_GET()
         elif path == "/healthz":
-            self.send_response(HTTPStatus.OK)
+            well = loop_answers(LOOP_SECONDS)
+            self.send_response(HTTPStatus.OK if well else HTTPStatus.SERVICE_UNAVAILABLE)
             self.send_header("Content-Type", "text/plain")
             self.end_headers()
-            self.wfile.write(b"ok\n")
+            self.wfile.write(b"ok\n" if well else b"the event loop does not answer\n")
         else:
             self.send_error(HTTPStatus.NOT_FOUND, "Try /metrics or /healthz")
 
