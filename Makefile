@@ -1,0 +1,91 @@
+# Every target sets up what it needs in $(VENV). docs/development.md describes them.
+PYTHON ?= python3
+VENV ?= .venv
+WORKERS ?= 2
+FUZZ_SECONDS ?= 60
+
+BIN := $(abspath $(VENV))/bin
+PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+PYTEST := $(BIN)/pytest -q -n $(WORKERS) --dist worksteal
+PACKAGE := pyproject.toml setup.py $(wildcard flyprac_net/*/*.c flyprac_net/*/*.h)
+C_TESTS := tests/gf tests/repair tests/net/test_udp.py
+
+.PHONY: demo test test-fallback lint sanitize test-arm test-install fuzz campaign soak compose-test \
+	bench bench-goodput bench-speed bench-report clean
+
+demo: $(VENV)/has-package $(VENV)/has-demo
+	@$(BIN)/flyprac demo $(ARGS)
+
+test: $(VENV)/has-package $(VENV)/has-test
+	$(PYTEST) $(ARGS)
+
+test-fallback: $(VENV)/has-package $(VENV)/has-test
+	FLYPRAC_KERNELS=numpy $(PYTEST) $(ARGS)
+
+lint: $(VENV)/has-package $(VENV)/has-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+sanitize: $(VENV)/has-package $(VENV)/has-test
+	.ci/sanitized $(BIN)/python $(PYTEST) --capture=sys $(C_TESTS)
+
+test-arm:
+	mkdir -p build
+	aarch64-linux-gnu-gcc -O3 -Wall -Wextra -Werror -static -Iflyprac_net/gf -o build/check-arm \
+		tests/gf/check_instruction_sets.c $(addprefix flyprac_net/gf/,cpu.c crc.c field.c rows.c)
+	qemu-aarch64 -cpu cortex-a53 build/check-arm neon
+
+test-install: $(VENV)/has-test
+	.ci/check-install $(BIN)/python
+
+fuzz: $(VENV)/has-package $(VENV)/has-fuzz
+	FUZZING=yes .ci/sanitized $(BIN)/python $(BIN)/python fuzz/run.py --seconds $(FUZZ_SECONDS) $(ARGS)
+
+campaign: $(VENV)/has-package $(VENV)/has-test
+	$(BIN)/python benchmarks/fault_campaign.py $(ARGS)
+
+soak: $(VENV)/has-package $(VENV)/has-test
+	$(BIN)/python benchmarks/soak.py $(ARGS)
+
+compose-test:
+	deploy/compose-test
+
+# One after the other, also under -j: they must not compete for the processor.
+bench:
+	$(MAKE) bench-goodput
+	$(MAKE) bench-speed
+
+bench-goodput: $(VENV)/has-package $(VENV)/has-bench
+	benchmarks/install-peers
+	$(BIN)/python benchmarks/goodput.py $(ARGS)
+	$(BIN)/python benchmarks/sharing.py
+	$(BIN)/python benchmarks/report.py
+
+bench-speed: $(VENV)/has-package $(VENV)/has-bench
+	benchmarks/install-peers
+	$(BIN)/python benchmarks/speed.py $(ARGS)
+	$(BIN)/python benchmarks/report.py
+
+bench-report: $(VENV)/has-package $(VENV)/has-bench
+	$(BIN)/python benchmarks/report.py
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info flyprac_net/*/*.so
+
+$(VENV)/has-pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+	@touch $@
+
+# The extensions are optional, so a failed build would otherwise leave the old ones in use.
+$(VENV)/has-package: $(PACKAGE) $(VENV)/has-pip
+	rm -f flyprac_net/*/*.so
+	$(PIP) install --no-deps --editable .
+	@touch $@
+
+$(addprefix $(VENV)/has-,demo test lint fuzz bench): $(VENV)/has-%: pyproject.toml $(VENV)/has-pip
+	@$(BIN)/python .ci/requirements.py $* > $@.txt
+	$(PIP) install --no-warn-conflicts --requirement $@.txt
+	@touch $@

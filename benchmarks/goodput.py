@@ -1,0 +1,115 @@
+"""The share of a noisy link that arrives as a correct file, for flyprac and its peers (needs root).
+
+Results go to results/goodput.json; report.py turns them into the tables and the plot. Examples:
+  goodput.py --contenders flyprac untold             # ours, on every row
+  goodput.py --rows ber-1e-4 loss --seeds 1          # everyone, on two rows, once
+"""
+
+import argparse
+import json
+import os
+import subprocess
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from dataclasses import dataclass
+
+from harness import FLYPRAC, Figures, Results, prepare, tool
+
+
+@dataclass(frozen=True)
+class Row:
+    title: str
+    options: str
+    limit: float
+    """The link's capacity as a share: (1472/1500) x packets whose headers survive x (1 - H(BER))."""
+    floor: float | None
+    """The least that flyprac must reach when told the rate."""
+    ours_only: str = ""
+    peer_seconds: int = 6
+    ber: float | None = None
+    """Set on the rows of the plot."""
+
+
+ROWS = {
+    "clean": Row("clean", "", 0.98, 0.92, ber=0),
+    "ber-1e-5": Row("BER 1e-5", "--ber 1e-5", 0.98, 0.91, ber=1e-5),
+    "ber-1e-4": Row("BER 1e-4", "--ber 1e-4", 0.96, 0.88, ber=1e-4),
+    "ber-5e-4": Row("BER 5e-4", "--ber 5e-4", 0.88, 0.78, ber=5e-4),
+    "ber-1e-3": Row("BER 1e-3", "--ber 1e-3", 0.79, 0.70, ber=1e-3),
+    "ber-3e-3": Row("BER 3e-3", "--ber 3e-3", 0.51, None, "--bytes 3000000", ber=3e-3),
+    "loss": Row("5% loss", "--loss 0.05", 0.93, 0.88),
+    "ber-loss": Row("BER 1e-4, 5% loss", "--ber 1e-4 --loss 0.05", 0.91, 0.83),
+    "bursts": Row("BER 1e-3 in 32-bit bursts", "--ber 1e-3 --burst-bits 32", 0.96, 0.80),
+    "relays": Row("BER 5e-4, 4 hops of 2 Mbit/s", "--ber 5e-4 --hops 4 --rate 2e6", 0.88, 0.70),
+    "satellite": Row(
+        "BER 1e-4, 300 ms each way", "--ber 1e-4 --delay-ms 300", 0.96, 0.75, "--bytes 12500000", 20
+    ),
+}
+OURS = {"flyprac": "", "untold": "--untold"}
+PEERS = {
+    "cubic": ("TCP cubic", "tcp-cubic"),
+    "bbr": ("TCP BBR", "tcp-bbr"),
+    "bbr-256": ("BBR, MSS 256", "tcp-bbr --block 256"),
+    "aioquic": ("aioquic", "quic-reno"),
+    "srt": ("SRT", "srt"),
+    "uftp": ("uftp", "uftp"),
+    "uftp-512": ("uftp, 512 B", "uftp --block 512"),
+}
+KEPT = (
+    "share",
+    "seconds",
+    "efficiency",
+    "feedback",
+    "queue_drops",
+    "wrong_file",
+    "sender_exit",
+    "wrong_bytes",
+)
+
+
+def measure(row: Row, contender: str, seed: int, name: str) -> Figures:
+    link = f"--rate 5e6 --delay-ms 10 {row.options} --seed {seed} --name {name}".split()
+    if contender in OURS:
+        options = f"{OURS[contender]} {row.ours_only} --seconds 60".split()
+        command = tool("flyprac-goodput", "--program", FLYPRAC, *options, *link)
+    else:
+        command = tool("peer-goodput", *PEERS[contender][1].split(), f"--seconds={row.peer_seconds}", *link)
+    result = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    overruns = sum(wire["overruns"] for wire in result["counters"])
+    return {key: result[key] for key in KEPT if key in result} | {"overruns": overruns}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    add = parser.add_argument
+    add("--rows", nargs="+", choices=ROWS, default=list(ROWS), metavar="ROW", help=" ".join(ROWS))
+    everyone = [*OURS, *PEERS]
+    add(
+        "--contenders", nargs="+", choices=everyone, default=everyone, metavar="NAME", help=" ".join(everyone)
+    )
+    add("--seeds", nargs="+", type=int, default=[1, 2, 3])
+    add("--jobs", type=int, default=2, help="links measured side by side (default 2)")
+    add("--resume", action="store_true", help="skip the runs that already have a result")
+    args = parser.parse_args()
+    prepare()
+    results = Results("goodput")
+    runs = {
+        f"{row}/{contender}/{seed}": (ROWS[row], contender, seed)
+        for row in args.rows
+        for contender in args.contenders
+        for seed in args.seeds
+    }
+    pool = ThreadPoolExecutor(args.jobs)
+    try:
+        keys = {
+            pool.submit(measure, *run, f"goodput{os.getpid()}-{number}-"): key
+            for number, (key, run) in enumerate(runs.items())
+            if not (args.resume and key in results.runs)
+        }
+        for future in as_completed(keys):
+            results.record(keys[future], future.result())
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+if __name__ == "__main__":
+    main()

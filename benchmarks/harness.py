@@ -1,0 +1,104 @@
+"""What the benchmark runners share: where things are, and the files that hold their results."""
+
+import json
+import os
+import platform
+import subprocess
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+ROOT = Path(__file__).resolve().parent.parent
+TOOLS = ROOT / "benchmarks/tools"
+RESULTS = ROOT / "benchmarks/results"
+FLYPRAC = str(Path(sys.executable).with_name("flyprac"))
+PEER_PATH = f"{ROOT}/build/peers/usr/bin:{ROOT}/build/peers/usr/sbin"
+
+Figures = dict[str, Any]
+
+
+def prepare() -> None:
+    if os.geteuid():
+        sys.exit("The benchmarks make network namespaces: run them as root.")
+    os.environ["PATH"] += f":{PEER_PATH}"
+
+
+def tool(name: str, *options: str) -> list[str]:
+    return [sys.executable, str(TOOLS / name), *options]
+
+
+@contextmanager
+def running(command: list[str], **options: Any) -> Iterator[subprocess.Popen[str]]:
+    """A process that ends with the block: politely, so that it can tidy up, or else by force."""
+    with subprocess.Popen(command, text=True, **options) as process:
+        try:
+            yield process
+        finally:
+            process.terminate()
+            try:
+                process.wait(5)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+
+def inside(namespace: str, *command: object) -> list[str]:
+    return ["ip", "netns", "exec", namespace, *map(str, command)]
+
+
+def has_sent_udp(process: subprocess.Popen[str]) -> bool:
+    """Whether the process has entered a namespace from which datagrams have been sent."""
+    try:
+        if os.readlink(f"/proc/{process.pid}/ns/net") == os.readlink("/proc/self/ns/net"):
+            return False
+        lines = Path(f"/proc/{process.pid}/net/snmp").read_text().splitlines()
+    except OSError:
+        return False
+    names, values = (line.split() for line in lines if line.startswith("Udp:"))
+    return int(values[names.index("OutDatagrams")]) > 0
+
+
+def size_of(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def describe_machine() -> str:
+    lines = Path("/proc/cpuinfo").read_text().splitlines()
+    model = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
+    release = ".".join(platform.release().split(".")[:2])
+    return f"{os.cpu_count()} cores of {model}, Linux {release}, Python {platform.python_version()}"
+
+
+class Results:
+    """Figures by key, in a JSON file that is rewritten after each run, so that a break loses nothing."""
+
+    def __init__(self, name: str) -> None:
+        self._path = RESULTS / f"{name}.json"
+        stored = json.loads(self._path.read_text()) if self._path.exists() else {}
+        self.machine: str = stored.get("machine", "")
+        self.runs: dict[str, Figures] = stored.get("runs", {})
+
+    def record(self, key: str, figures: Figures) -> None:
+        print(key, json.dumps(figures), flush=True)
+        self.runs = Results(self._path.stem).runs  # Another runner may have added some.
+        self.runs[key] = {**figures, "date": time.strftime("%Y-%m-%d")}
+        self._save()
+
+    def forget(self, rows: list[str]) -> None:
+        """Drop the old runs of rows about to be measured, so that no median mixes old and new."""
+        self.runs = {key: run for key, run in self.runs.items() if key.partition("/")[0] not in rows}
+        self._save()
+
+    def _save(self) -> None:
+        runs = ",\n".join(f"{json.dumps(key)}: {json.dumps(self.runs[key])}" for key in sorted(self.runs))
+        draft = self._path.with_suffix(".draft")
+        draft.write_text(
+            f'{{"version": 1, "machine": {json.dumps(describe_machine())}, "runs": {{\n{runs}\n}}}}\n'
+        )
+        draft.replace(self._path)
+
+    def under(self, *prefix: str) -> list[Figures]:
+        """The runs whose keys start with these parts: usually the repeats of one measurement."""
+        return [run for key, run in self.runs.items() if tuple(key.split("/")[: len(prefix)]) == prefix]
