@@ -19,7 +19,7 @@ BLOCK_BYTES = 360_000
 
 
 def measure(source: Path, out: Path, key: Key | None) -> Counter[str]:
-    """CPU seconds of each end, and of one bare hash of every block, taken in turns so that noise is shared."""
+    """CPU seconds of each end and of a bare hash of each block, taken in turns to share the noise."""
     outgoing, spent = Outgoing([source], key=key), Counter[str]()
     incoming = Store(out, key=key).open(outgoing.transfer, False)
     began = time.monotonic()
@@ -43,6 +43,29 @@ def peak_megabytes() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
 
 
+def one_large_file(scratch: Path, megabytes: int, key: Key | None) -> str:
+    content = os.urandom(10**6)
+    with (scratch / "large").open("wb") as file:
+        file.writelines(content for _ in range(megabytes))
+    spent = measure(scratch / "large", scratch / "out", key)
+    ends = (
+        f"{end} {megabytes / spent[end]:.0f} MB/s ({spent['sha256'] / spent[end]:.0%} of SHA-256 alone)"
+        for end in ("send", "receive")
+    )
+    bare = megabytes / spent["sha256"]
+    return f"{megabytes} MB: {', '.join(ends)}, SHA-256 {bare:.0f} MB/s, peak {peak_megabytes()} MB"
+
+
+def many_small_files(scratch: Path, count: int, key: Key | None) -> str:
+    for number in range(count):
+        path = scratch / f"small/{number // 1000}/{number}"
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(os.urandom(200))
+    spent = measure(scratch / "small", scratch / "out", key)
+    times = ", ".join(f"{part} {spent[part]:.2f} s" for part in ("send", "receive", "wall"))
+    return f"{count} files: {spent['blocks']} blocks, {times}, peak {peak_megabytes()} MB"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--megabytes", type=int, default=200)
@@ -51,27 +74,10 @@ def main() -> None:
     args = parser.parse_args()
     for label, key in (("plain", None), ("keyed", Key.generate())):
         with tempfile.TemporaryDirectory(dir=args.folder) as scratch:
-            large, small, out = (Path(scratch, name) for name in ("large", "small", "out"))
-            with large.open("wb") as file:
-                file.truncate(args.megabytes * 10**6)
-            spent = measure(large, out, key)
-            rates = (
-                f"{end} {spent['bytes'] / spent[end] / 1e6:.0f} MB/s" for end in ("send", "receive", "sha256")
-            )
-            shares = (f"{spent['sha256'] / spent[end]:.0%}" for end in ("send", "receive"))
-            print(
-                f"{label}, one file: {', '.join(rates)}; SHA-256 is {' and '.join(shares)}; {peak_megabytes()} MB"
-            )
-            for number in range(args.small_files):
-                path = small / f"{number // 1000}/{number}"
-                path.parent.mkdir(parents=True, exist_ok=True)
-                path.write_bytes(os.urandom(200))
+            if args.megabytes:
+                print(label, one_large_file(Path(scratch), args.megabytes, key), flush=True)
             if args.small_files:
-                spent = measure(small, out, key)
-                times = ", ".join(f"{part} {spent[part]:.2f} s" for part in ("send", "receive", "wall"))
-                print(
-                    f"{label}, {args.small_files} files: {spent['blocks']} blocks, {times}; {peak_megabytes()} MB"
-                )
+                print(label, many_small_files(Path(scratch), args.small_files, key), flush=True)
 
 
 if __name__ == "__main__":

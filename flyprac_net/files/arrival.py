@@ -131,7 +131,7 @@ class Arrival:
                 return Verdict(Code.WAIT)
             if not partial.verified(digest):
                 return Verdict(Code.MISMATCH)
-            partial.finish()
+            partial.set_attributes()
             self.end = partial.end
         elif record.data and partial.ranges.prefix > record.stop:
             return Verdict(Code.HAVE, partial.ranges.prefix)

@@ -10,7 +10,11 @@ from typing import Self
 from flyprac_net.files.ledger import LEDGER_NAME, Ledger
 from flyprac_net.files.limits import STATE_FOLDER
 from flyprac_net.files.names import split
-from flyprac_net.files.system import FOLDER_FLAGS, sync_folder
+from flyprac_net.files.system import FOLDER_FLAGS, sync_file_system, sync_folder
+
+# Each separate sync waits for the disk's cache. One for the whole file system waits for it once,
+# but also for whatever other programs have written.
+_MOST_SEPARATE_SYNCS = 16
 
 
 class Destination:
@@ -90,11 +94,17 @@ class Destination:
 
     def sync_names(self, paths: Iterable[bytes]) -> None:
         """Make the folder entries that lead to these paths durable, syncing each folder once."""
-        synced = set()
+        folders: dict[bytes, None] = {}
         for path in paths:
-            while path and (path := split(path)[0]) not in synced:
-                synced.add(path)
-                sync_folder(self.folder(path))
+            while path and (path := split(path)[0]) not in folders:
+                folders[path] = None
+        if not self.sync_together(len(folders)):
+            for folder in folders:
+                sync_folder(self.folder(folder))
+
+    def sync_together(self, count: int) -> bool:
+        """Sync everything at once if that beats `count` separate syncs, and say whether it was done."""
+        return count > _MOST_SEPARATE_SYNCS and sync_file_system(self._out)
 
     def _walk(self, path: bytes, create: bool) -> int:
         descriptor = os.dup(self._out)

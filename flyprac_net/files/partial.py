@@ -78,7 +78,7 @@ class Partial:
         self._signature: system.Signature | None = None
         self._ranges_logged: int | None = None
         self._written_back = 0
-        self._synced = False
+        self._has_files_beside = False
 
     @contextmanager
     def opened(self, state: int) -> Iterator[None]:
@@ -124,7 +124,6 @@ class Partial:
                 self._log_range(gap_start, gap_stop)
             self.ranges.add(gap_start, gap_stop)
             self._hash.feed(gap_start, piece)
-            self._synced = False
             if gap_stop - self._written_back >= _WRITE_BACK_BYTES:
                 boundary = gap_stop - gap_stop % _WRITE_BACK_BYTES
                 system.start_write_back(descriptor, self._written_back, boundary)
@@ -144,30 +143,28 @@ class Partial:
         if keep and not self.complete:
             self._write_beside(_END, _SIZE_AND_DIGEST.pack(size, digest), 0)
 
-    def finish(self) -> None:
-        """Set the file's attributes, and start it on its way to the disk."""
+    def set_attributes(self) -> None:
         descriptor = self._created()
         status = os.fstat(descriptor)
         with suppress(PermissionError):  # FAT and some network shares have no say in either.
             os.utime(descriptor, ns=(status.st_atime_ns, self.entry.mtime_ns))
             if self.entry.executable:
                 os.fchmod(descriptor, status.st_mode & 0o777 | (status.st_mode & 0o444) >> 2)
-        system.start_write_back(descriptor, self._written_back, status.st_size)
 
     def sync(self) -> None:
         if self._descriptor is not None:
             os.fsync(self._descriptor)
-            self._synced = True
 
     def publish(self, digest: bytes, folder: int, name: bytes, *, replace: bool) -> bool:
-        """Give the file its final name. False if it is no longer the one that was verified and synced."""
-        if not (self._synced and self.verified(digest)):
+        """Give the file its final name. False if it is no longer the one that was verified."""
+        if not self.verified(digest):
             return False
         if replace:
             os.rename(self.stem + _DATA, name, src_dir_fd=self._state, dst_dir_fd=folder)
         else:
             system.rename_new(self._state, self.stem + _DATA, folder, name)
-        _unlink(self._state, self.stem, _RANGES, _END)
+        if self._has_files_beside:
+            _unlink(self._state, self.stem, _RANGES, _END)
         self._close()
         self._forget()
         return True
@@ -234,6 +231,7 @@ class Partial:
         self._ranges_logged = count + 1
 
     def _write_beside(self, suffix: bytes, content: bytes, offset: int) -> None:
+        self._has_files_beside = True
         flags = os.O_WRONLY | os.O_CREAT | os.O_NOFOLLOW
         with system.closing(os.open(self.stem + suffix, flags, 0o600, dir_fd=self._state)) as descriptor:
             system.write_all(descriptor, content, offset)
@@ -241,6 +239,7 @@ class Partial:
     def _read_beside(self, suffix: bytes) -> bytes | None:
         try:
             with open(os.open(self.stem + suffix, system.READ_FLAGS, dir_fd=self._state), "rb") as file:
+                self._has_files_beside = True
                 return file.read()
         except FileNotFoundError:
             return None

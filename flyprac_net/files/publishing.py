@@ -11,6 +11,7 @@ from flyprac_net.files.destination import Destination
 from flyprac_net.files.names import split
 from flyprac_net.files.records import Record
 from flyprac_net.files.replies import OK, Code, Verdict
+from flyprac_net.files.system import READ_FLAGS, closing
 
 
 @dataclass
@@ -32,7 +33,9 @@ def publish(
 
     The ledger is written before the rename, so no crash leaves a stored file open to replay.
     """
-    _each(steps, lambda step: _sync(step, destination))
+    files = [step for step in steps if step.arrival]
+    if not destination.sync_together(len(files)):
+        _each(files, lambda step: _sync(step, destination))
     with lock:  # The ledger and the names must change in the same order.
         try:
             _enter_in_ledger([step for step in steps if _stands(step)], destination, policy)
@@ -56,7 +59,7 @@ def _fail(steps: list[Step], error: OSError) -> None:
 
 def _each(steps: list[Step], action: Callable[[Step], None]) -> None:
     for step in steps:
-        if step.verdict == OK:
+        if _stands(step):
             try:
                 action(step)
             except OSError as error:
@@ -64,7 +67,11 @@ def _each(steps: list[Step], action: Callable[[Step], None]) -> None:
 
 
 def _sync(step: Step, destination: Destination) -> None:
-    if step.arrival:
+    if step.verdict.code is Code.SAME:  # Whoever put it there may not have synced it.
+        folder, name = split(step.record.entry.path)
+        with closing(os.open(name, READ_FLAGS, dir_fd=destination.folder(folder))) as descriptor:
+            os.fsync(descriptor)
+    elif step.arrival:
         try:
             with step.arrival.partial.opened(destination.state):
                 step.arrival.partial.sync()
@@ -98,6 +105,8 @@ def _is_folder(path: bytes, destination: Destination) -> bool:
 
 def _name(step: Step, destination: Destination, policy: Policy) -> None:
     entry = step.record.entry
+    if step.verdict.code is Code.SAME:
+        return
     if step.arrival is None or step.end is None:
         descriptor = destination.folder(entry.path, create=True)
         with suppress(PermissionError):  # Someone else's folder, which we may still write in.

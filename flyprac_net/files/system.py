@@ -19,6 +19,7 @@ _SYNC_FILE_RANGE_WRITE = 2
 _RENAME_NOREPLACE = 1
 _libc = ctypes.CDLL(None, use_errno=True) if sys.platform == "linux" else None
 _sync_file_range = getattr(_libc, "sync_file_range", None)
+_syncfs = getattr(_libc, "syncfs", None)
 _renameat2 = getattr(_libc, "renameat2", None)
 if _sync_file_range:
     _sync_file_range.argtypes = [ctypes.c_int, ctypes.c_int64, ctypes.c_int64, ctypes.c_uint]
@@ -47,6 +48,11 @@ def start_write_back(descriptor: int, start: int, stop: int) -> None:
     """Have the disk begin now, without waiting for it, so that the final sync has little left to do."""
     if _sync_file_range and start < stop:
         _sync_file_range(descriptor, start, stop - start, _SYNC_FILE_RANGE_WRITE)
+
+
+def sync_file_system(descriptor: int) -> bool:
+    """False if that is not possible, or any file failed: then each must be synced by itself."""
+    return bool(_syncfs and _syncfs(descriptor) == 0)
 
 
 def sync_folder(descriptor: int) -> None:

@@ -35,5 +35,4 @@ class Twin:
                 return Verdict(Code.WAIT)
             if self._hash.digest() != record.digest:
                 return Verdict(Code.EXISTS)
-            os.fsync(descriptor)  # Whoever put it there may not have.
             return Verdict(Code.SAME)
