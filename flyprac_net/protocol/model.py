@@ -12,7 +12,7 @@ def expected_checks(noise: Noise, layout: Layout, size: int) -> float:
     events = noise.event_rate * 8 * layout.room / segments
     mended = 0 if noise.bits_per_event > 1.5 else 2 if layout.segments else 1
     clean = math.exp(-events) * sum(events**k / math.factorial(k) for k in range(mended + 1))
-    dirty = size * (1 - clean) / max(clean, 1e-3)
+    dirty = size * max(1 - clean, 0) / max(clean, 1e-3)
     return dirty + math.sqrt(2 * dirty * math.log(segments))
 
 

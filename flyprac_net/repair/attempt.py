@@ -1,8 +1,12 @@
 """One attempt at rungs 3 and 4, on a copy of a generation's damaged packets."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from flyprac_net.gf import Bytes, mul_add
+from flyprac_net.coding.coefficients import Code
+from flyprac_net.gf import Bytes, mul_add, product
+from flyprac_net.gf.search import MAX_CHECKS, Method, search
 from flyprac_net.repair.checks import Checks
 from flyprac_net.repair.erasures import solve_erasures
 from flyprac_net.repair.held import Held, Mask, Slots
@@ -10,8 +14,17 @@ from flyprac_net.repair.segments import Segments, Syndromes
 
 # The OCRC crosses the same noise. Allowing two wrong bits in it lets one wrong repair in 8 million pass.
 _OCRC_FLIPS = 2
-# A false repair is taken back and redone; after this many rounds, another check is the better way.
-_MAX_ROUNDS = 8
+# False repairs are taken back and redone. After this many rounds, another check is the better way.
+_MAX_ROUNDS = 16
+_GLANCES_PER_BUDGET = 32
+# Single wrong bits leave neighbouring columns independent. Bursts show as at least this correlation.
+_BURSTY = 0.2
+_BIT_TRIALS = {Method.BITS: 12800, Method.BURSTS: 1600}
+_BURST_TRIALS = {Method.BITS: 200, Method.BURSTS: 1600}
+# Error patterns that one try may test, by ICRC width: a false fit once in 32, 64 and 512 times.
+_CHANCES = {1: 1 << 3, 2: 1 << 10, 4: 1 << 23}
+# Without ICRCs nothing takes a false repair back, so it has to be rarer.
+_UNCONFIRMED_CHANCES = 1 << 20
 
 
 def confirmed(held: Held, slots: Slots, symbols: Bytes, syndromes: Syndromes) -> tuple[Mask, Mask]:
@@ -20,61 +33,160 @@ def confirmed(held: Held, slots: Slots, symbols: Bytes, syndromes: Syndromes) ->
     return np.bitwise_count(held.ocrc_errors(slots, symbols)) <= clean * np.uint8(_OCRC_FLIPS), clean
 
 
+def _neighbour_correlation(broken: Mask) -> float:
+    count = np.count_nonzero(broken)
+    share = count / len(broken)
+    return (
+        float((np.count_nonzero(broken[1:] & broken[:-1]) / count - share) / (1 - share))
+        if 0 < share < 1
+        else 0
+    )
+
+
 class Attempt:
+    """Call `repair`, then `speculate` if there is no `completion` yet. It changes nothing that is held."""
+
     def __init__(
-        self, held: Held, checks: Checks, segments: Segments, received: Bytes, syndromes: Syndromes
+        self,
+        held: Held,
+        checks: Checks,
+        segments: Segments,
+        received: Bytes,
+        syndromes: Syndromes,
+        budget: int,
     ) -> None:
-        """`received` and `syndromes` are by slot: the symbols as they came, and the syndromes as they stand."""
+        """`received` has the symbols as they came, and `syndromes` their state now; both are by slot."""
         self._held, self._segments, self._received = held, segments, received
+        self.budget = budget
         self.slots = held.damaged()
         self.symbols = held.symbols[self.slots]
         self.syndromes = syndromes[self.slots]
-        self.residual = checks.residual.copy()
-        self._weights = checks.weights.take(self.slots, axis=1)
         self.valid = np.zeros(len(self.slots), np.bool_)
         self.searched = np.zeros(len(self.slots), np.bool_)
-        """The packets whose latest repair was by search."""
+        """The packets that did not need rung 4, and did need rung 3."""
+        self._solved = np.zeros(len(self.slots), np.bool_)
         self._doubted = np.zeros(len(self.slots), np.bool_)
-        self.budget_spent = False
+        self._residual = checks.residual.copy()
+        self._weights = checks.weights.take(self.slots, axis=1)
+        self._chances = _CHANCES[segments.crc.size] if segments.confirmed else _UNCONFIRMED_CHANCES
+        broken = self._residual.any(axis=0)
+        self.broken_share = np.count_nonzero(broken) / len(broken)
+        self.bursty = _neighbour_correlation(broken) > _BURSTY
+        self._methods = (Method.BURSTS, Method.BITS) if self.bursty else (Method.BITS, Method.BURSTS)
+        self._trials = _BURST_TRIALS if self.bursty else _BIT_TRIALS
+        self._stuck: dict[tuple[int, Method], bytes] = {}
+        """The state in which a search of a position last stopped."""
 
     @property
     def most_dirty(self) -> int:
         """The dirty segments at the worst position."""
         return int(np.count_nonzero(self.syndromes, axis=0).max())
 
-    def run(self, budget: int) -> None:
+    def repair(self) -> None:
+        """Solve and search, and let the OCRCs confirm the result."""
         for _ in range(_MAX_ROUNDS):
-            self._solve()
+            for position in self._open_positions():
+                self._peel(position, self._methods)
             if not self._segments.confirmed or not self._confirm():
+                break
+        self.searched &= ~self._solved
+
+    def glance(self) -> int:
+        """Try the first position alone, by the likelier method. Returns the dirty segments left there."""
+        reserve = self.budget - self.budget // _GLANCES_PER_BUDGET
+        self.budget -= reserve
+        left = sum(self._peel(position, self._methods[:1]) for position in self._open_positions()[:1])
+        self.budget += reserve
+        return left
+
+    def speculate(self) -> None:
+        """Spend the OCRCs on solving more columns. Only the block's hash can confirm what follows."""
+        for _ in range(_MAX_ROUNDS):
+            positions = self._open_positions()
+            methods = (Method.WINDOWS, Method.LOTS)
+            if not any(sum(self._search(position, method) for position in positions) for method in methods):
                 return
+            self.repair()
 
-    def _broken_positions(self) -> Mask:
-        return np.logical_or.reduceat(self.residual.any(axis=0), self._segments.bounds[:-1])
+    def _open_positions(self) -> list[int]:
+        broken = np.logical_or.reduceat(self._residual.any(axis=0), self._segments.bounds[:-1])
+        return list((broken | self.syndromes.any(axis=0)).nonzero()[0].tolist())
 
-    def _solve(self) -> None:
-        counts = np.count_nonzero(self.syndromes, axis=0)
-        for position in ((counts > 0) & (counts <= len(self.residual))).nonzero()[0].tolist():
-            span, dirty = self._segments.spans[position], self.syndromes[:, position].nonzero()[0]
-            weights = self._weights.take(dirty, axis=1)
-            errors = solve_erasures(weights, self.residual[:, span])
-            if errors is None:
-                continue
-            # A false repair of another packet would spread to these, so each must fit its own CRC.
-            crc = self._segments.crc
-            left = crc.rows(errors) ^ crc.of(bytes(errors.shape[1])) ^ self.syndromes[dirty, position]
-            fits = np.bitwise_count(left) <= crc.size // 2
-            errors[~fits] = 0
-            self.symbols[dirty, span] ^= errors
-            mul_add(self.residual[:, span], weights, errors)
-            self.syndromes[dirty[fits], position] = 0
-            self.searched[dirty[fits]] = False
+    def _peel(self, position: int, methods: Sequence[Method]) -> int:
+        dirty = self._solve(position)
+        while dirty:
+            for method in methods:
+                if self._search(position, method):
+                    dirty = self._solve(position)
+                    break
+            else:
+                break
+        return dirty
+
+    def _solve(self, position: int) -> int:
+        """Rung 4. Returns the number of segments that are still dirty."""
+        span, dirty = self._segments.spans[position], self.syndromes[:, position].nonzero()[0]
+        if not 0 < len(dirty) <= len(self._residual):
+            return len(dirty)
+        weights = self._weights.take(dirty, axis=1)
+        if (errors := solve_erasures(weights, self._residual[:, span])) is None:
+            return len(dirty)
+        # A false repair of another packet would spread to these, so each must fit its own CRC.
+        crc = self._segments.crc
+        left = crc.rows(errors) ^ crc.of(bytes(errors.shape[1])) ^ self.syndromes[dirty, position]
+        fits = np.bitwise_count(left) <= crc.size // 2
+        errors[~fits] = 0
+        self.symbols[dirty, span] ^= errors
+        mul_add(self._residual[:, span], weights, errors)
+        solved = dirty[fits]
+        self.syndromes[solved, position] = 0
+        self._solved[solved] = True
+        return len(dirty) - len(solved)
+
+    def _search(self, position: int, method: Method) -> bool:
+        """Rung 3. Says whether it repaired anything."""
+        span, narrow = self._segments.spans[position], self.syndromes[:, position]
+        symbols, weights, residual = self.symbols[:, span], self._weights, self._residual[:, span]
+        syndromes = narrow.astype(np.uint64)
+        if method is Method.WINDOWS and self._segments.confirmed:
+            alone = ((np.count_nonzero(self.syndromes, axis=1) == 1) & (narrow != 0)).nonzero()[0]
+            ocrc_errors = self._held.ocrc_errors(self.slots[alone], self.symbols[alone])
+            syndromes[alone] |= ocrc_errors.astype(np.uint64) << np.uint64(32)
+        state = syndromes.tobytes() + residual.tobytes()
+        if not self.budget or self._stuck.get((position, method)) == state:
+            return False
+        if mixing := len(weights) > MAX_CHECKS:
+            # Each check covers only one of the extra packets, so take combinations and not the first few.
+            mix, before = Code(0, 0, len(weights)).vectors(np.arange(MAX_CHECKS)), symbols.copy()
+            weights, residual = product(mix, weights), product(mix, residual)
+        bit_syndromes = self._segments.bit_syndromes[position]
+        self.budget = search(
+            method,
+            symbols,
+            syndromes,
+            weights,
+            residual,
+            bit_syndromes,
+            self._trials.get(method, 0),
+            self._chances,
+            self.budget,
+        )
+        if mixing:
+            mul_add(self._residual[:, span], self._weights, before ^ symbols)
+        repaired = (narrow != 0) & (syndromes == 0)
+        narrow[repaired] = 0
+        self.searched |= repaired
+        progress = bool(repaired.any())
+        if self.budget and (method in self._methods or not progress):
+            self._stuck[position, method] = syndromes.tobytes() + self._residual[:, span].tobytes()
+        return progress
 
     def _confirm(self) -> bool:
         """Let the OCRCs judge. Says whether that changed which segments are dirty."""
         self.valid, clean = confirmed(self._held, self.slots, self.symbols, self.syndromes)
         only_icrc_hit = self.valid & ~clean
         self.syndromes[only_icrc_hit] = 0
-        if not self.residual.any():
+        if not self._residual.any():
             return False
         refuted = (clean & ~self.valid & ~self._doubted).nonzero()[0]
         if len(refuted):
@@ -84,7 +196,7 @@ class Attempt:
     def _take_back(self, packets: Slots) -> None:
         slots = self.slots[packets]
         received = self._received[slots]
-        mul_add(self.residual, self._weights.take(packets, axis=1), self.symbols[packets] ^ received)
+        mul_add(self._residual, self._weights.take(packets, axis=1), self.symbols[packets] ^ received)
         self.symbols[packets] = received
         self.syndromes[packets] = self._segments.syndromes(self._held, slots, received)
         self._doubted[packets] = True
@@ -94,14 +206,18 @@ class Attempt:
 
         Bursts hit ICRCs and OCRCs too. Then no CRC can vouch for a packet, but the block's hash still can.
         """
+        if not self._residual.any():
+            return self.symbols
         symbols = self.symbols.copy()
         dirty = self.syndromes != 0
         # A packet that fails only its OCRC may hide damage at any position.
-        suspect = ~self.valid & (self._doubted | ~dirty.any(axis=1)) & self._segments.confirmed
-        for position in self._broken_positions().nonzero()[0].tolist():
+        suspect = ~self.valid & (self._doubted | ~dirty.any(axis=1))
+        for position in self._open_positions():
             span, certain = self._segments.spans[position], dirty[:, position]
+            if not self._residual[:, span].any():
+                continue
             for erased in (~self.valid, certain | suspect, certain):
-                errors = solve_erasures(self._weights[:, erased], self.residual[:, span])
+                errors = solve_erasures(self._weights[:, erased], self._residual[:, span])
                 if errors is not None:
                     symbols[erased, span] ^= errors
                     break

@@ -3,15 +3,24 @@
 import numpy as np
 
 from flyprac_net.counters import Drop, Rung
+from flyprac_net.gf import Bytes
 from flyprac_net.repair.attempt import Attempt, confirmed
 from flyprac_net.repair.base import HeldGeneration
 from flyprac_net.repair.generation import ValidPackets
-from flyprac_net.repair.held import Mask
+from flyprac_net.repair.held import Mask, Slots
 from flyprac_net.repair.segments import segments_of
 
 # Search steps, of a few nanoseconds each, for each packet of the generation in one attempt.
-SEARCH_BUDGET = 100_000
-BUSY_SEARCH_BUDGET = 15_000
+SEARCH_BUDGET = 60_000
+BUSY_SEARCH_BUDGET = 6_000
+# Each spent budget halves the next, so that a hopeless generation does not hold the daemon up.
+_MOST_HALVINGS = 4
+# One check is tried in earnest on every so many generations, even if it has not lately been enough.
+_PROBE_INTERVAL = 16
+# The dirty segments that a glance may leave, if one check has lately been enough and if it has not.
+_WITHIN_REACH, _NEARLY_SOLVED = 12, 3
+# With more of the columns broken, by single bits or by bursts, one check has not been seen to be enough.
+_CROWDED = (0.45, 0.35)
 
 
 class LadderGeneration(HeldGeneration):
@@ -26,6 +35,7 @@ class LadderGeneration(HeldGeneration):
         # Both are by slot, for packets that came damaged, and are not allocated until one does.
         self._received = np.empty((0, self.shape.layout.symbol_size), np.uint8)
         self._syndromes = np.empty((0, len(self._segments)), np.uint32)
+        self._budgets_spent = 0
         self._failed_with = 0
         """The checks at the last attempt."""
         self._shortfall = 0
@@ -96,44 +106,67 @@ class LadderGeneration(HeldGeneration):
     def _attempt(self, busy: bool) -> None:
         held, checks = self.held, self.checks
         if not len(checks):
-            # What is left may be damage to CRCs alone.
-            if self._syndromes[held.damaged()].any() or not self.accept(
-                checks.decode(held.symbols[: held.count])
-            ):
-                return
-            self.count_repaired(Rung.SEGMENT, self._unrepaired)
-            self.meter.note_checks(0)
+            # What is left may be damage to OCRCs alone.
+            clean = not self._syndromes[held.damaged()].any()
+            if clean and self.accept(checks.decode(held.symbols[: held.count])):
+                self.count_repaired(Rung.SEGMENT, self._unrepaired)
+                self.meter.note_checks(0)
             return
-        attempt = Attempt(held, checks, self._segments, self._received, self._syndromes)
-        attempt.run(self.shape.size * (BUSY_SEARCH_BUDGET if busy else SEARCH_BUDGET))
-        self.counters.search_budgets_spent += attempt.budget_spent
-        if self._complete(attempt):
-            self._count(attempt, np.ones_like(attempt.valid))
-            self._note_checks()
+        budget = self.shape.size * (BUSY_SEARCH_BUDGET if busy else SEARCH_BUDGET)
+        budget >>= min(self._budgets_spent, _MOST_HALVINGS)
+        attempt = Attempt(held, checks, self._segments, self._received, self._syndromes, budget)
+        if self._looks_hopeless(attempt):
+            self._note_failure(attempt)
             return
-        self._failed_with, self._shortfall = len(checks), max(1, attempt.most_dirty - len(checks))
-        # Repairs that no OCRC can confirm are not kept, so that a false one is gone at the next attempt.
+        attempt.repair()
+        counted = np.zeros_like(attempt.valid)
         if self._segments.confirmed:
+            # Only what the OCRCs can judge is kept, so that a false repair is gone at the next attempt.
             checks.rewrite(attempt.slots, attempt.symbols)
             self._syndromes[attempt.slots] = attempt.syndromes
-            held.valid[attempt.slots] = attempt.valid
-            self._count(attempt, attempt.valid)
+            counted = held.valid[attempt.slots] = attempt.valid
+            self._count(attempt, counted)
+        if not self._complete(attempt):
+            attempt.speculate()
+            self._complete(attempt)
+        if self.block is not None:
+            self._count(attempt, ~counted)
+            self._note_checks()
+            return
+        self._note_failure(attempt)
+
+    def _looks_hopeless(self, attempt: Attempt) -> bool:
+        """Failing is what costs, and the first check often fails. One position shows whether it will."""
+        if len(self.checks) > 1 or attempt.most_dirty <= _NEARLY_SOLVED:
+            return False
+        if attempt.broken_share > _CROWDED[attempt.bursty]:
+            return True
+        hopeful = self.meter.fewest_checks <= 1 or self.shape.generation % _PROBE_INTERVAL == 0
+        if hopeful and attempt.bursty:
+            return False
+        return attempt.glance() > (_WITHIN_REACH if hopeful else _NEARLY_SOLVED)
+
+    def _note_failure(self, attempt: Attempt) -> None:
+        self.counters.search_budgets_spent += not attempt.budget
+        self._budgets_spent += not attempt.budget
+        self._failed_with = len(self.checks)
+        self._shortfall = max(1, attempt.most_dirty - self._failed_with)
         # If the valid packets are enough, one of them is false: this finds out, and starts afresh.
         if self.decode_valid():
             self.count_discarded(Drop.DAMAGED, self._unrepaired)
             self._note_checks()
 
     def _complete(self, attempt: Attempt) -> bool:
-        if (repaired := attempt.completion()) is None:
-            return False
+        repaired = attempt.completion()
+        return repaired is not None and self._decode_with(attempt.slots, repaired)
+
+    def _decode_with(self, slots: Slots, repaired: Bytes) -> bool:
+        """Decode as if these packets had these symbols."""
         symbols = self.held.symbols
-        before = symbols[attempt.slots]
-        symbols[attempt.slots] = repaired
-        if self.accept(self.checks.decode(symbols[: self.held.count])):
-            self.held.valid[attempt.slots] = attempt.valid
-            return True
-        symbols[attempt.slots] = before
-        return False
+        before, symbols[slots] = symbols[slots], repaired
+        source = self.checks.decode(symbols[: self.held.count])
+        symbols[slots] = before
+        return self.accept(source)
 
     def _count(self, attempt: Attempt, repaired: Mask) -> None:
         count, searched = int(np.count_nonzero(repaired)), int(np.count_nonzero(repaired & attempt.searched))
@@ -144,4 +177,7 @@ class LadderGeneration(HeldGeneration):
     def _note_checks(self) -> None:
         """Packets come in batches, so fewer checks than were held may have been enough."""
         checks = self.held.count - self.shape.size
-        self.meter.note_checks(min(checks, max(self._failed_with + 1, self.meter.checks - 0.5)))
+        if self._failed_with:
+            self.meter.note_checks((self._failed_with + 1 + checks) / 2)
+        else:
+            self.meter.note_checks(min(checks, max(1, self.meter.checks - 0.25)))

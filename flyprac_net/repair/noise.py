@@ -1,6 +1,7 @@
 """Measuring a link's noise from the packets that cross it."""
 
 import math
+from collections import deque
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -20,7 +21,7 @@ _SATURATED = 0.85
 _EVENT_MEMORY = 600
 # Wrong bytes with fewer than two right ones between them are one event, so this near they merge by chance.
 _MERGING_BITS = 20
-_CHECKS_GAIN = 0.2
+_GENERATIONS_REMEMBERED = 8
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,19 +111,16 @@ class NoiseMeter:
         self._step = _Tally()
         self._tallies = [_Tally() for _ in _MEMORIES]
         self._flips = self._events = 0.0
-        self._generations = 0
-        self._mean_checks = self._checks_spread = 0.0
+        self._needed: deque[float] = deque(maxlen=_GENERATIONS_REMEMBERED)
+        self.checks = 0.0
+        """Packets beyond its size that a generation has lately needed: the lower quartile, as a surplus is waste."""
+        self.fewest_checks = 0.0
 
     @property
     def noise(self) -> Noise:
         longest = self._tallies[-1]
         rate = (longest if longest.packets.units else self._step).event_rate
         return Noise(rate, max(self._flips / self._events, 1.0) if self._events else 1.0)
-
-    @property
-    def checks(self) -> float:
-        """Packets beyond its size that a generation has lately needed. It errs low: a surplus is waste."""
-        return max(self._mean_checks - self._checks_spread / 2, 0.0)
 
     def observe(self, run: DataRun) -> None:
         count, layout, step = len(run), run.header.shape.layout, self._step
@@ -164,7 +162,6 @@ class NoiseMeter:
 
     def note_checks(self, checks: float) -> None:
         """A generation was decoded, and had needed this many packets beyond its size."""
-        self._generations += 1
-        gain = max(_CHECKS_GAIN, 1 / self._generations)
-        self._mean_checks += gain * (checks - self._mean_checks)
-        self._checks_spread += gain * (abs(checks - self._mean_checks) - self._checks_spread)
+        self._needed.append(checks)
+        ranked = sorted(self._needed)
+        self.fewest_checks, self.checks = ranked[0], ranked[len(ranked) // 4]

@@ -1,6 +1,6 @@
 """Rung 2: a segment mends itself from its CRC's syndrome."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
@@ -39,6 +39,14 @@ class Segments:
     def __len__(self) -> int:
         return len(self.spans)
 
+    @cached_property
+    def bit_syndromes(self) -> list[NDArray[np.uint64]]:
+        """For each position, what one wrong bit does to the segment's CRC (low half) and to the OCRC."""
+        whole = OCRC.bit_syndromes(self.spans[-1].stop).astype(np.uint64) << np.uint64(32)
+        longest = self.crc.bit_syndromes(int(np.diff(self.bounds).max()))
+        stored = np.uint64(1) << np.arange(8 * self.crc.size, dtype=np.uint64)
+        return [np.append(whole[span] | longest[span.start - span.stop :], stored) for span in self.spans]
+
     def stored(self, held: Held, slots: Slots, symbols: Bytes) -> Bytes:
         """A copy of the CRCs that these packets' segments should have."""
         if self.confirmed:
@@ -56,4 +64,4 @@ class Segments:
         return self.crc.syndromes(symbols, stored)
 
 
-segments_of = lru_cache(maxsize=64)(Segments)
+segments_of = lru_cache(maxsize=16)(Segments)
