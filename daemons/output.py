@@ -110,6 +110,7 @@ class Output:
         """The summary for people, if all went well."""
         self._counters = counters
         self._daemon = daemon
+        self._latest_warning = ""
         self._started = time.monotonic()
 
     @property
@@ -128,6 +129,7 @@ class Output:
         _write_line(sys.stderr if self.as_json else sys.stdout, printable(text))
 
     def warn(self, text: str) -> None:
+        self._latest_warning = text
         _write_line(sys.stderr, f"flyprac: {printable(text)}")
 
     def listening(self, address: str, metrics: str | None) -> None:
@@ -142,7 +144,8 @@ class Output:
         if self._counters:
             keys |= packet_totals(self._counters)
         if status:
-            self.warn(message)
+            if message != self._latest_warning:  # A lone failed file has just been named.
+                self.warn(message)
             keys["error"] = message
         words = self.closing_words() if self.closing_words and not status else None
         self.event("summary", words, **keys | self.summary)

@@ -83,7 +83,7 @@ class UdpOutgoing:
                 self.problem = error.strerror or str(error)
             if self._target:
                 return
-            self._say_once(self.problem, f"cannot find {self.address} yet ({self.problem}); still trying")
+            self._say_once(self.problem, f"cannot reach {self.address} yet ({self.problem}); still trying")
             await asyncio.sleep(LOOKUP_INTERVAL)
 
     def _choose(self, addresses: list[Resolved]) -> None:
@@ -147,6 +147,6 @@ async def dial(name: HostPort, counters: Counters, mtu: int | None, patience: fl
             raise
         remedy = "check the name in --to, and this machine's network"
         raise FlypracError(
-            f"cannot find {name} ({endpoint.problem}) after {patience:g} s: {remedy}"
+            f"cannot reach {name} ({endpoint.problem}) after {patience:g} s: {remedy}"
         ) from None
     return endpoint

@@ -248,7 +248,7 @@ def test_a_name_is_followed_as_it_appears_moves_and_offers_other_addresses(hosts
 
 
 def test_a_name_that_never_resolves_ends_the_wait_with_a_remedy(hosts):
-    with pytest.raises(FlypracError, match=r"cannot find peer.test:9 .*check the name"):
+    with pytest.raises(FlypracError, match=r"cannot reach peer.test:9 .*check the name"):
         asyncio.run(open_outgoing("peer.test:9", patience=0.05))
 
 
