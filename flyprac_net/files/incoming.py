@@ -68,15 +68,19 @@ class Incoming:
         reports, self._reports = self._reports, []
         return reports
 
-    def close(self) -> None:
-        """Report what is incomplete. Its partial state stays, for a resume or another pass."""
+    def close(self, all_arrived: bool = False) -> None:
+        """Report what is incomplete. Its partial state stays, for a resume or another pass.
+
+        `all_arrived`: whatever blocks this pass lacked were written in an earlier one.
+        """
         if self._closed:
             return
         self._closed = True
         if not self.ended:
             for arrival in self._arrivals.values():
                 self._report_incomplete(arrival)
-        if self._policy.one_way and not self._unreadable and (loss := self._census.describe_loss()):
+        loss = self._census.describe_loss()
+        if loss and self._policy.one_way and not (self._unreadable or all_arrived):
             self._report_failure(b"", loss)
 
     def _stamp(self, body: Body, entry: Entry) -> int | None:

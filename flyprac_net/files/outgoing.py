@@ -1,5 +1,6 @@
 """The sending end of one transfer: paths in, blocks out, and what the replies mean."""
 
+import hashlib
 import os
 import secrets
 import threading
@@ -45,8 +46,9 @@ class Outgoing:
     """Blocks are numbered from 0, in the order that `next_block` returns them.
 
     The path "-" is standard input, stored as `stdin_name`. With `one_way`, unchanged sources and equal
-    `size` arguments give the same transfer number and the same blocks in every run. `transfer` fixes
-    the number, for a simulation that must repeat.
+    `size` arguments give the same transfer number and the same blocks in every run. `cut` stands for
+    the options that decide those sizes, and changes the number. `transfer` fixes the number, for a
+    simulation that must repeat.
     """
 
     def __init__(
@@ -56,13 +58,15 @@ class Outgoing:
         key: Key | None = None,
         stdin_name: str | None = None,
         one_way: bool = False,
+        cut: bytes = b"",
         transfer: int | None = None,
     ) -> None:
         roots = find_roots(paths, stdin_name)
         found = survey(roots)
         if transfer is None and one_way and stdin_name is None:
             # Under a key, the number must not let a listener test a guess at the names.
-            digest = key.derive(b"one-way transfer", found.digest) if key else found.digest
+            digest = hashlib.sha256(found.digest + cut).digest()
+            digest = key.derive(b"one-way transfer", digest) if key else digest
             transfer = int.from_bytes(digest[:4], "little")
         self.transfer: int = secrets.randbits(32) if transfer is None else transfer
         self._one_way = one_way

@@ -62,7 +62,7 @@ class Opener:
     def __init__(self, key: Key | None, transfer: int, one_way: bool) -> None:
         self._key, self._transfer, self._one_way = key, transfer, one_way
         self.keyed = key is not None
-        self._ciphers: dict[bytes, AESGCM | AESSIV] = {}
+        self._run: tuple[bytes, AESGCM | AESSIV] | None = None
 
     def open(self, index: int, block: Buffer) -> Buffer:
         view = memoryview(block).cast("B")
@@ -76,12 +76,23 @@ class Opener:
         head, sealed = bytes(view[:head_bytes]), view[head_bytes:]
         if head[:1] != envelope or len(sealed) <= _TAG_BYTES:
             raise BlockRejected(f"block {index} is not sealed as this receiver requires")
-        cipher = self._ciphers.get(head) or (_siv(self._key) if self._one_way else _gcm(self._key, head[1:]))
-        self._ciphers = {head: cipher}
+        # A receipt vouches for a row of blocks by the last one's tag. So all must be of one run, and
+        # not of an older one that had the same transfer number.
+        run_head, cipher = self._run or (
+            head,
+            _siv(self._key) if self._one_way else _gcm(self._key, head[1:]),
+        )
+        if head != run_head:
+            raise BlockRejected(f"block {index} belongs to another run of a sender")
         position = _POSITION.pack(self._transfer, index)
         try:
             if isinstance(cipher, AESGCM):
-                return cipher.decrypt(position, sealed, head)
-            return cipher.decrypt(b"".join([sealed[-_TAG_BYTES:], sealed[:-_TAG_BYTES]]), [head + position])
+                body = cipher.decrypt(position, sealed, head)
+            else:
+                body = cipher.decrypt(
+                    b"".join([sealed[-_TAG_BYTES:], sealed[:-_TAG_BYTES]]), [head + position]
+                )
         except InvalidTag:
             raise BlockRejected(f"block {index} does not open with this key") from None
+        self._run = head, cipher
+        return body

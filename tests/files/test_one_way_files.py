@@ -16,6 +16,7 @@ def paths(source):
 def test_a_second_run_repeats_the_first_until_a_source_changes(paths, key):
     first = one_way_blocks(paths, key=key)
     assert one_way_blocks(paths, key=key) == first
+    assert Outgoing(paths, key=key, one_way=True, cut=b"other options").transfer != first[0]
     os.utime(paths[2], (1, 1))
     assert one_way_blocks(paths, key=key)[0] != first[0]
 

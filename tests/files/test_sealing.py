@@ -38,6 +38,15 @@ def test_two_runs_with_one_transfer_number_share_no_key_stream(source):
     assert first[500:516] not in second
 
 
+def test_blocks_of_two_runs_with_one_transfer_number_do_not_mix(source, out):
+    first, second = (Outgoing([make_file(source / "a", 9000)], key=KEY, transfer=7) for _ in range(2))
+    incoming = Store(out, key=KEY).open(7, False)
+    incoming.write(0, second.next_block(4096))
+    first.next_block(4096)
+    with pytest.raises(BlockRejected):
+        incoming.write(1, first.next_block(4096))
+
+
 def test_a_receiver_without_the_key_says_so(source, out):
     with pytest.raises(TransferError, match="--key-file"):
         Pipe([make_file(source / "a", 10)], out, key=KEY, store=Store(out)).run()
