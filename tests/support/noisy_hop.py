@@ -53,10 +53,10 @@ class NoisyHop:
         generation.repair(busy)
         return sum(map(len, runs))
 
-    def carry(self, source, generation=None, first_row=0, busy=False, most=20):
+    def carry(self, source, generation=None, first_row=0, held=0, busy=False, most=20):
         """Send until it decodes or `most` times its size is sent. Returns the block, and the extra packets."""
         generation = generation or self.open(source)
-        size, row, arrived = source.shape.size, first_row, 0
+        size, row, arrived = source.shape.size, first_row, held
         while generation.block is None and row - first_row < most * size:
             count = max(size - arrived, 1 + (arrived - size) // 8)
             arrived += self.deliver(generation, source.datagrams(range(row, row + count)), busy)
