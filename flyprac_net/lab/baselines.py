@@ -37,15 +37,15 @@ class ReedSolomon(NamedTuple):
             for length in self.lengths
         )
 
-    def efficiency(self, ber: float, payload: int, uncoded: int = 0) -> float:
-        """Payload per byte sent, if a failed packet is known and costs only itself. `uncoded` is not hit."""
-        return payload / (sum(self.lengths) + uncoded) * self.survives(ber)
+    def efficiency(self, ber: float, headers: int = 0) -> float:
+        """Content per byte sent, if a failed packet is known and costs only itself. Headers are not hit."""
+        return self.content / (sum(self.lengths) + headers) * self.survives(ber)
 
 
-def tuned_reed_solomon(ber: float, payload: int, header: int = 0, uncoded: int = 0) -> ReedSolomon:
-    """The code over `header` and `payload` bytes that is most efficient at this BER."""
-    codes = (ReedSolomon(payload + header, corrects) for corrects in range(_BLOCK // 4))
-    return max(codes, key=lambda code: code.efficiency(ber, payload, uncoded))
+def tuned_reed_solomon(ber: float, payload: int, headers: int = 0) -> ReedSolomon:
+    """The code that is most efficient at this BER."""
+    codes = (ReedSolomon(payload, corrects) for corrects in range(_BLOCK // 4))
+    return max(codes, key=lambda code: code.efficiency(ber, headers))
 
 
 def decoded_by_galois(code: ReedSolomon, ber: float, packets: int, seed: int) -> Estimate:

@@ -87,6 +87,12 @@ def recovery_fails(ber: float, packets: int, payload: int, segments: int) -> flo
     return (1 - right) / any_error(ber, 8 * payload)
 
 
+def recovered_without_stop(ber: float, packets: int, payload: int, segments: int) -> float:
+    """The share of damaged packets repaired, if all are tried in every group that has two or more."""
+    has_company = any_error(ber, 8 * payload * (packets - 1))
+    return has_company * (1 - recovery_fails(ber, packets, payload, segments))
+
+
 def _guided_segment_right(ber: float, packets: int, length: int) -> float:
     """A segment is clean, or a search in the group's broken columns restores it."""
     bits = 8 * length

@@ -1,10 +1,11 @@
 """A chain of the product's own machines, joined by modelled links, on a virtual clock."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 
 from flyprac_net.channel.line import Line
 from flyprac_net.channel.settings import Channel
+from flyprac_net.gf import Bytes
 from flyprac_net.protocol.machine import Event, Machine, Side, Transmit
 
 # A machine that is due at once, turn after turn, has a fault: better to say so than to hang.
@@ -37,6 +38,11 @@ class Network:
             self.forward[node].send(transmit.datagrams, self.now)
         else:
             self.backward[node - 1].send(transmit.datagrams, self.now)
+
+    def arrive(self, node: int, datagrams: Bytes, side: Side, tag: Hashable) -> None:
+        """Hand a node what a link has delivered. The link's tag stands for the peer."""
+        if machine := self.nodes[node]:
+            machine.receive(datagrams, side, tag, self.now)
 
     def run(self, done: Callable[[], bool], seconds: float) -> bool:
         """Go on until `done()`, for at most `seconds`. Returns whether it is done."""
@@ -77,9 +83,8 @@ class Network:
 
     def _deliver(self, line: Line, to: int, side: Side) -> None:
         if line.deadline() <= self.now:
-            for datagrams, peer in line.deliver(self.now):
-                if node := self.nodes[to]:
-                    node.receive(datagrams, side, peer, self.now)
+            for datagrams, tag in line.deliver(self.now):
+                self.arrive(to, datagrams, side, tag)
 
     def _next_wake(self) -> float:
         deadlines = [line.deadline() for line in (*self.forward, *self.backward)]

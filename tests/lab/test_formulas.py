@@ -77,8 +77,8 @@ def test_reed_solomon_words_hold_the_packet_and_stay_under_the_shannon_limit():
         code = tuned_reed_solomon(ber, payload)
         assert max(code.lengths) <= 255
         assert sum(length - 2 * code.corrects for length in code.lengths) == payload
-        assert ReedSolomon(payload, 0).efficiency(ber, payload) <= code.efficiency(ber, payload)
-        assert code.efficiency(ber, payload) <= shannon_limit(ber)
+        assert ReedSolomon(payload, 0).efficiency(ber) <= code.efficiency(ber)
+        assert code.efficiency(ber) <= shannon_limit(ber)
     assert shannon_limit(0.11) == pytest.approx(0.5, abs=1e-3)
 
 

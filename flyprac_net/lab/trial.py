@@ -1,0 +1,204 @@
+"""One run: the product's sender, relays and receiver move a transfer, and every packet is accounted for.
+
+The sender works from feedback, so it may overshoot. The paper counts packets until the generation
+can be decoded; to get that count, packets that might be the deciding one are handed over singly.
+"""
+
+import time
+from collections import Counter, defaultdict
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from random import Random
+
+from flyprac_net.counters import Counters, Drop, Rung
+from flyprac_net.gf import Bytes
+from flyprac_net.lab.ledger import Cost, Delays, Ledger
+from flyprac_net.lab.network import Network
+from flyprac_net.lab.setup import Exposure, Setup
+from flyprac_net.protocol.machine import BlockReceived, Event, Machine, Side, TransferEnded, Transmit
+from flyprac_net.protocol.receiver import Receiver
+from flyprac_net.protocol.relay import Relay
+from flyprac_net.protocol.sender import Sender
+from flyprac_net.repair.generation import Generation
+from flyprac_net.settings import RelayMode, Scheme
+from flyprac_net.wire.data import DataRun, Shape
+from flyprac_net.wire.layout import OCRC
+from flyprac_net.wire.parse import parse
+
+_TRANSFER_SECONDS = 1e9
+
+
+@dataclass(frozen=True)
+class Result:
+    """One run's totals over its generations. If it stopped early, they are those of that moment."""
+
+    generations: int
+    source: Cost
+    """The source's packets up to each one that let the next decoding node decode."""
+    last_hop_packets: int
+    decoding_delay: float
+    damaged: int
+    recovered: int
+    """Like `damaged`: packets with a hit past the header, at all the nodes."""
+    decoded_bytes: int
+    all_bytes_sent: int
+    """By the source, as IP packets, needed or not."""
+    cpu_seconds: float
+    """That the relays and the receiver took. The only figure that a seed does not fix."""
+    stopped: str = ""
+    """Why the run did not finish."""
+
+
+def _data_in(datagrams: Bytes) -> DataRun | None:
+    runs = [each for each in parse(datagrams.copy(), None, Counters()) if isinstance(each, DataRun)]
+    return runs[-1] if runs else None
+
+
+class Trial(Network):
+    def __init__(self, setup: Setup, seed: int) -> None:
+        self._setup, self._rng = setup, Random(seed)
+        hop, rng, hops = setup.hop, self._rng, setup.relays + 1
+        channel = replace(setup.channel, ip_damage=setup.exposure is Exposure.IP_PACKET)
+        patience = 60 + hops * (20 * channel.delay + 1000 * 8 * hop.mtu / (hop.rate or 1))
+        self._sender = Sender(rng.getrandbits(32), setup.coding, hop, rng, 0.0, timeout=patience)
+        self._receiver = Receiver(rng)
+        relays = [Relay(hop, rng, mode=setup.mode) for _ in range(setup.relays)]
+        self._machines: list[Machine] = [self._sender, *relays, self._receiver]
+        super().__init__(self._machines, [channel] * hops, seed)
+
+        # Each node that decodes, and the node whose packets it gets. Forwarding relays are part of the link.
+        self._last = hops
+        self._maker = {hops: 0} if setup.mode is RelayMode.FORWARD else {at + 1: at for at in range(hops)}
+        self._ledgers: dict[int, dict[int, Ledger]] = {
+            maker: defaultdict(lambda: Ledger(channel.overhead)) for maker in self._maker.values()
+        }
+        self._costs: dict[int, dict[int, Cost]] = {node: {} for node in self._maker}
+        self._arrived: Counter[tuple[int, int]] = Counter()
+        self._damage = dict.fromkeys(self._maker, (0, 0))
+        self._blocks: dict[int, bytes] = {}
+        self._block_sizes: list[int] = []
+        self._shape: Shape | None = None
+        self._cpu_seconds = 0.0
+        self._stopped = ""
+
+        # A dense code that is not systematic reveals nothing before it reveals everything.
+        self._is_gradual = setup.coding.scheme is Scheme.AUTO or bool(setup.coding.sparsity)
+        self._delays: dict[int, Delays] = {}
+        self._revealed: list[tuple[Delays, int]] = []
+        if self._is_gradual:
+            self._receiver.watch = self._watch
+
+    def result(self) -> Result:
+        """Run to the end."""
+        blocks, last = self._setup.blocks, self._last
+        self.run(lambda: bool(self._stopped) or len(self._costs[last]) == blocks, _TRANSFER_SECONDS)
+        source, last_hop = self._final_costs(min(self._maker)), self._final_costs(last)
+        delays = (
+            self._delays[index].mean(cost.packets) if index in self._delays else cost.packets
+            for index, cost in last_hop.items()
+        )
+        counters = self._sender.counters
+        return Result(
+            generations=len(source),
+            source=Cost(*map(sum, zip(*source.values(), strict=True))),
+            last_hop_packets=sum(cost.packets for cost in last_hop.values()),
+            decoding_delay=sum(delays),
+            damaged=sum(damaged for damaged, _ in self._damage.values()),
+            recovered=sum(recovered for _, recovered in self._damage.values()),
+            decoded_bytes=sum(self._block_sizes[index] for index in self._costs[last]),
+            all_bytes_sent=counters.bytes_sent + counters.packets_sent * self._setup.channel.overhead,
+            cpu_seconds=self._cpu_seconds,
+            stopped=self._stopped,
+        )
+
+    def _final_costs(self, node: int) -> dict[int, Cost]:
+        ledgers, costs = self._ledgers[self._maker[node]], self._costs[node]
+        return {index: costs.get(index) or ledger.cost() for index, ledger in ledgers.items()}
+
+    def on_turn(self) -> None:
+        while (left := self._setup.blocks - len(self._block_sizes)) and (size := self._sender.wanted()):
+            block = self._blocks[len(self._block_sizes)] = self._rng.randbytes(size)
+            self._block_sizes.append(size)
+            self._sender.offer(block, (left - 1) * size, self.now)
+
+    def on_event(self, node: int, event: Event) -> None:
+        if isinstance(event, BlockReceived):
+            if event.data != self._blocks.pop(event.index):
+                raise RuntimeError(f"block {event.index} was delivered with wrong bytes")
+            self._receiver.confirm(event.transfer, event.index, b"", self.now)
+        elif isinstance(event, TransferEnded) and node == 0:
+            self._stopped = self._stopped or f"the sender gave up after {self.now:.0f} s of simulated time"
+
+    def carry(self, node: int, transmit: Transmit) -> None:
+        datagrams, shape = transmit.datagrams, None
+        is_forward = transmit.side is Side.DOWNSTREAM
+        if is_forward and node in self._ledgers and (run := _data_in(datagrams[:1])):
+            shape = self._shape = run.header.shape
+            ledger = self._ledgers[node][shape.generation]
+            ledger.record(int(run.numbers[0]), len(datagrams), run.header)
+            if ledger.packets >= (cap := self._setup.cap * shape.size):
+                self._stopped = f"a generation of {shape.size} was not decoded at the cap of {cap} packets"
+        spare = 0
+        if self._setup.exposure is Exposure.PAYLOAD:
+            spare = datagrams.shape[1]
+            if is_forward and self._shape and (shape or node not in self._ledgers):
+                spare = max(0, spare - self._shape.layout.room - OCRC.size)
+        line = self.forward[node] if is_forward else self.backward[node - 1]
+        line.send(datagrams, self.now, shape, spare)
+
+    def arrive(self, node: int, datagrams: Bytes, side: Side, tag: Hashable) -> None:
+        if side is Side.DOWNSTREAM or node not in self._maker:
+            super().arrive(node, datagrams, side, None)
+            return
+        shape = tag if isinstance(tag, Shape) else self._shape if self._setup.blocks == 1 else None
+        answers: list[Transmit] = []
+        while len(datagrams):
+            count = min(self._harmless(node, shape), len(datagrams)) if shape else 1
+            for transmit in self._feed(node, datagrams[:count]):
+                if transmit.side is Side.DOWNSTREAM:
+                    self.carry(node, transmit)
+                else:
+                    answers.append(transmit)
+            self._arrived[node, shape.generation if shape else -1] += count
+            datagrams = datagrams[count:]
+        if answers:  # A node that had read the batch whole would have answered once.
+            self.carry(node, answers[-1])
+
+    def _harmless(self, node: int, shape: Shape) -> int:
+        """How many packets may go in one batch, because only the last of them can change what is measured."""
+        if shape.generation in self._costs[node]:
+            return shape.size
+        if self._is_gradual and node == self._last:
+            return 1
+        held = self._arrived[node, shape.generation]
+        if self._setup.blocks == 1:
+            held -= self._machines[node].counters.drops[Drop.DAMAGED]
+        return max(1, shape.size - held)
+
+    def _feed(self, node: int, datagrams: Bytes) -> list[Transmit]:
+        machine, costs = self._machines[node], self._costs[node]
+        counters, is_finished = machine.counters, len(costs) == self._setup.blocks
+        decoded, started = counters.generations_decoded, time.thread_time()
+        machine.receive(datagrams, Side.UPSTREAM, None, self.now)
+        transmits = machine.poll(self.now)
+        if not is_finished:
+            self._cpu_seconds += time.thread_time() - started
+            mended = counters.repairs[Rung.HEADER]
+            self._damage[node] = counters.packets_damaged - mended, counters.packets_repaired - mended
+        if (counters.generations_decoded > decoded or self._revealed) and (run := _data_in(datagrams)):
+            index = run.header.shape.generation
+            cost = self._ledgers[self._maker[node]][index].cost(int(run.numbers[-1]))
+            if counters.generations_decoded > decoded:
+                costs.setdefault(index, cost)
+            while self._revealed:
+                delays, symbols = self._revealed.pop()
+                delays.note(symbols, cost.packets)
+        return transmits
+
+    def _watch(self, generation: Generation) -> None:
+        shape = generation.shape
+        delays = self._delays.get(shape.generation)
+        if delays is None or delays.shape != shape:
+            delays = self._delays[shape.generation] = Delays(shape)
+        if generation.block is None and (symbols := delays.newly_known(generation.take_valid())):
+            self._revealed.append((delays, symbols))
