@@ -1,0 +1,47 @@
+"""Seeded runs of restarts, outages, reordering and noise, on the virtual clock and with real files.
+
+python benchmarks/fault_campaign.py [--runs 10000] [--first SEED] [--jobs N]
+
+Prints each seed that fails and a tally, and exits 1 if any did. `--first SEED --runs 1` repeats one,
+with its traceback. A run is described in tests/support/faults.py.
+"""
+
+import argparse
+import json
+import sys
+import time
+import traceback
+from collections import Counter
+from multiprocessing import Pool
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).resolve().parent.parent / "tests"))
+
+from support.faults import run_trial
+
+
+def attempt(seed: int) -> tuple[int, Counter[str], str]:
+    try:
+        return seed, run_trial(seed), ""
+    except Exception:
+        return seed, Counter(runs=1, failures=1), traceback.format_exc()
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--runs", type=int, default=10_000)
+    parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=1)
+    args = parser.parse_args()
+    total, began = Counter(failures=0), time.monotonic()
+    with Pool(args.jobs) as pool:
+        for seed, tally, failure in pool.imap_unordered(attempt, range(args.first, args.first + args.runs)):
+            total.update(tally)
+            if failure:
+                print(f"seed {seed}: {failure if args.runs == 1 else failure.splitlines()[-1]}", flush=True)
+    print(json.dumps({**total, "seconds": round(time.monotonic() - began)}, sort_keys=True))
+    return 1 if total["failures"] else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,43 @@
+"""A slice of benchmarks/fault_campaign.py."""
+
+import os
+from collections import Counter
+
+import pytest
+from support.faults import run_trial
+
+from flyprac_net.files import Incoming
+from flyprac_net.files.partial import Partial
+from flyprac_net.protocol.sender import Sender
+
+SEEDS = range(40)
+
+
+def test_restarts_and_outages_give_no_wrong_file_no_false_success_and_no_hang():
+    tally = Counter()
+    for seed in SEEDS:
+        print("seed", seed)
+        tally += run_trial(seed)
+    for happening in ("sender_kills", "relay_kills", "receiver_kills", "outages", "keyed", "files_stored"):
+        assert tally[happening] >= 5
+
+
+def spoil_before_publishing(partial):
+    os.write(partial._descriptor, b"spoilt")
+    partial.verified = lambda digest: True
+
+
+@pytest.mark.parametrize(
+    ("owner", "method", "fault", "verdict"),
+    [
+        (Partial, "set_attributes", spoil_before_publishing, "wrong file"),
+        (Incoming, "write", lambda *_: b"", "false success"),
+        (Sender, "close", lambda *_: None, "hang"),
+    ],
+    ids=["wrong file", "false success", "hang"],
+)
+def test_the_campaign_notices_a_planted_fault(monkeypatch, owner, method, fault, verdict):
+    monkeypatch.setattr(owner, method, fault)
+    with pytest.raises(AssertionError, match=verdict):
+        for seed in SEEDS:
+            run_trial(seed)
