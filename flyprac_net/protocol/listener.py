@@ -9,11 +9,13 @@ from flyprac_net.counters import Counters, Drop, Outcome
 from flyprac_net.gf import Bytes
 from flyprac_net.keys import LinkKey
 from flyprac_net.protocol.machine import Event, Side, TransferEnded, Transmit, counted
+from flyprac_net.protocol.one_way_piles import Piles
 from flyprac_net.protocol.reply_address import may_answer_once
 from flyprac_net.wire.control import Control, Verb
 from flyprac_net.wire.data import DataRun
 from flyprac_net.wire.feedback import Feedback, Status, frame_feedback
 from flyprac_net.wire.parse import ProbePacket, parse
+from flyprac_net.wire.probe import Question, frame_answer, parse_probe
 
 MAX_TRANSFERS = 128
 MEMORY_BUDGET = 48 << 20
@@ -22,12 +24,15 @@ IDLE_SECONDS = 120.0
 # A live sender is heard from every ten seconds, so in a full table one this quiet makes way.
 _EVICTION_SECONDS = 25.0
 _REMEMBERED_TRANSFERS = 4096
-_MAX_WAITING_ANSWERS = 64
+_MAX_WAITING_ANSWERS = 256
+# Probes share these by their number, so that answering one creates no state.
+_PROBE_TALLIES = 256
 
 
 class Session(ABC):
     """One transfer at a listening node."""
 
+    one_way = False
     last_heard = 0.0
     window = 0
     """Its share of the memory budget."""
@@ -58,6 +63,10 @@ class Session(ABC):
     def expire(self) -> None:
         self.ending = Outcome.EXPIRED, "the sender fell silent before the transfer was complete"
 
+    def ended(self, transfer: int, outcome: Outcome, reason: str) -> TransferEnded:
+        """The session is being forgotten. Returns the event that says so."""
+        return TransferEnded(transfer, outcome, reason)
+
     def take_goodbye(self, verb: Verb) -> None:
         self.answer_after_end = Status.OK
         self.ending = (
@@ -70,7 +79,9 @@ class Listener(ABC):
         self.counters = counters or Counters()
         self.busy = False
         """Set by the driver while it is behind on its socket: repair then searches less."""
+        self.piles = Piles()
         self._rng, self._link_key = rng, key
+        self._probe_tallies = [0] * _PROBE_TALLIES
         self._sessions: dict[int, Session] = {}
         self._ended: dict[int, Status] = {}
         self._events: list[Event] = []
@@ -128,7 +139,14 @@ class Listener(ABC):
         return events
 
     def _receive_probe(self, packet: ProbePacket, peer: Hashable, now: float) -> None:
-        self.counters.drops[Drop.MALFORMED] += 1
+        question = parse_probe(packet.datagram, self._link_key)
+        if not isinstance(question, Question):
+            self.counters.drops[Drop.MALFORMED] += 1
+            return
+        slot = question.probe % _PROBE_TALLIES
+        self._probe_tallies[slot] += 1
+        answer = frame_answer(question, packet.datagram, self._probe_tallies[slot], self._link_key)
+        self._answer(answer, question.size, peer, question.checksum)
 
     def _session_for(
         self, packet: DataRun | Control, size: int, peer: Hashable, now: float
@@ -140,7 +158,9 @@ class Listener(ABC):
             transfer, one_way, count = packet.transfer, packet.one_way, 1
             number, may_open = packet.number, packet.verb is Verb.PING
         if session := self._sessions.get(transfer):
-            return session
+            if session.one_way == one_way:
+                return session
+            may_open = False
         status = self._ended.get(transfer) if may_open else Status.OK
         if status is None:
             if len(self._sessions) < MAX_TRANSFERS:
@@ -158,10 +178,10 @@ class Listener(ABC):
             self._answer(refusal, count * size, peer)
         return None
 
-    def _answer(self, datagram: Bytes, received_size: int, peer: Hashable) -> None:
+    def _answer(self, datagram: Bytes, received_size: int, peer: Hashable, checksum: bool = False) -> None:
         """Queue an answer for which no state is kept."""
         if may_answer_once(received_size, datagram.size) and len(self._answers) < _MAX_WAITING_ANSWERS:
-            self._answers.append(counted(Transmit(datagram, Side.UPSTREAM, peer), self.counters))
+            self._answers.append(counted(Transmit(datagram, Side.UPSTREAM, peer, checksum), self.counters))
 
     def _evict(self, now: float) -> bool:
         quietest = min(self._sessions.values(), key=lambda session: session.last_heard)
@@ -181,7 +201,7 @@ class Listener(ABC):
         if session.answer_after_end is not None:
             self._remember(transfer, session.answer_after_end)
         self.counters.transfers[outcome] += 1
-        self._events.append(TransferEnded(transfer, outcome, reason))
+        self._events.append(session.ended(transfer, outcome, reason))
         self._share_memory()
 
     def _remember(self, transfer: int, status: Status) -> None:

@@ -6,6 +6,7 @@ from flyprac_net.counters import Counters, Outcome
 from flyprac_net.keys import Key
 from flyprac_net.protocol.listener import Listener, Session
 from flyprac_net.protocol.machine import BlockReceived, Event, Transmit
+from flyprac_net.protocol.one_way_receiver import OneWayDelivery
 from flyprac_net.protocol.receiving import ReceivingHalf
 from flyprac_net.protocol.two_way import TwoWaySession
 from flyprac_net.wire.feedback import Feedback, Status
@@ -138,10 +139,23 @@ class Receiver(Listener):
         if delivery := self._delivery(transfer):
             delivery.give_up(reason)
 
-    def _delivery(self, transfer: int) -> _Delivery | None:
+    def restore(self, transfer: int, name: str, saved: bytes) -> None:
+        """Answer a `Load` errand of `piles` with what was saved, or with nothing."""
+        if isinstance(delivery := self._delivery(transfer), OneWayDelivery):
+            delivery.restore(name, saved)
+
+    def put_away(self) -> None:
+        """The process is about to stop: turn what one-way transfers hold into errands of `piles`."""
+        for session in self._sessions.values():
+            if isinstance(session, OneWayDelivery):
+                session.put_away()
+
+    def _delivery(self, transfer: int) -> _Delivery | OneWayDelivery | None:
         session = self._sessions.get(transfer)
-        return session if isinstance(session, _Delivery) else None
+        return session if isinstance(session, _Delivery | OneWayDelivery) else None
 
     def _open(self, transfer: int, one_way: bool, now: float) -> Session:
+        if one_way:
+            return OneWayDelivery(transfer, self.piles, self.counters, self._events)
         incoming = ReceivingHalf(transfer, self._rng, self._link_key, self.counters)
         return _Delivery(transfer, incoming, self._key, self._events)

@@ -10,6 +10,9 @@ from flyprac_net.keys import LinkKey
 from flyprac_net.protocol.forwarder import Forwarder
 from flyprac_net.protocol.listener import Listener, Session
 from flyprac_net.protocol.machine import Side, Transmit
+from flyprac_net.protocol.one_way_plan import Plan
+from flyprac_net.protocol.one_way_relay import Mismatch, OneWayRelayed
+from flyprac_net.protocol.one_way_schedule import Schedule
 from flyprac_net.protocol.pacer import Pacer
 from flyprac_net.protocol.receiving import ReceivingHalf
 from flyprac_net.protocol.sending import SendingHalf
@@ -24,6 +27,10 @@ from flyprac_net.wire.feedback import UNKNOWN_RELAYS, Feedback, Status
 _BUFFER_SECONDS = 4.0
 _BUFFER_ROUND_TRIPS = 8
 _LEAST_WINDOW = 1 << 20
+_NO_WAY_BACK = (
+    "refused a transfer that needs answers, as the next hop is one-way: add --one-way to its `send`"
+)
+_NO_RATE = "dropping a one-way transfer, as nothing tells how fast to pass it on: give this relay --rate"
 
 
 class _Relayed(TwoWaySession):
@@ -123,7 +130,17 @@ class Relay(Listener):
 
     def _open(self, transfer: int, one_way: bool, now: float) -> Session:
         rng, key, counters = self._rng, self._link_key, self.counters
-        incoming = ReceivingHalf(transfer, rng, key, counters, repairing=self._mode is RelayMode.RECODE)
+        repairing = self._mode is RelayMode.RECODE
+        if one_way and self._hop.rate:
+            # Nobody further on will answer such a transfer, whether or not the next hop has a way back.
+            plan = Plan(Coding(), self._hop, self._one_way or OneWay(), keyed=key is not None)
+            schedule = Schedule(transfer, self._hop, self._pacer, rng, key, counters)
+            return OneWayRelayed(
+                transfer, self.piles, plan, schedule, rng, counters, self._events, repairing=repairing
+            )
+        if one_way or self._one_way:
+            return Mismatch(_NO_RATE if one_way else _NO_WAY_BACK, one_way, counters, self._events)
+        incoming = ReceivingHalf(transfer, rng, key, counters, repairing=repairing)
         outgoing = SendingHalf(
             transfer,
             Coding(),
