@@ -52,7 +52,7 @@ class Trial(Network):
         self.channels = [self._draw_channel(repairs) for _ in range(hops)]
         self.hops = [Hop(mtu, rate=plan.choice([each.rate, each.rate, None])) for each in self.channels]
         super().__init__([None] * (hops + 1), self.channels, seed)
-        self.tick = 0.004
+        self.tick = plan.choice([0.004, 0.02, 0.04])
         self.disk_delay = plan.choice([0.0, 0.005, 0.05])
 
         self.source, self.out = folder / "source", folder / "out"
@@ -202,7 +202,7 @@ class Trial(Network):
             _, _, node, life, action = heapq.heappop(self.agenda)
             if life == self.lives[node]:
                 action()
-        if sender := self.nodes[0]:
+        if (sender := self.nodes[0]) and self.outgoing.remaining != 0:
             while (size := sender.wanted()) and (block := self.outgoing.next_block(size)):
                 sender.offer(block, self.outgoing.remaining, self.now)
 
