@@ -49,7 +49,7 @@ _FIGURES = {
     type=click.Choice([exposure.value for exposure in Exposure]),
     default=Setup.exposure.value,
     show_default=True,
-    help="payload spares headers and feedback, as the paper does; ip-packet hits IP and UDP headers too.",
+    help="payload spares headers, CRCs and feedback, like the paper; ip-packet hits IP and UDP too.",
 )
 @click.option(
     "--generations",

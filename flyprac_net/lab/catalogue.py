@@ -42,7 +42,7 @@ FIGURES = {
         "False positives of the CRC-8, by the bits in a segment",
         (
             Panel("segment_not_recovered", "a blind search ends wrong (1 - P_sr)", "ber", logarithmic=True),
-            Panel("undetected_error", "an error goes undetected (P_un)", "ber", logarithmic=True),
+            Panel("undetected_error", "an error goes undetected (P_un), 728 bits", "ber", logarithmic=True),
         ),
     ),
     "recovery-failure": Figure(
@@ -59,7 +59,6 @@ FIGURES = {
             Panel("goodput_kbps", _GOODPUT, "ber"),
             Panel("wire_goodput_kbps", "goodput, kbit/s (every byte charged)", "ber"),
         ),
-        "computed",
     ),
     "time-vs-generation": Figure(
         "Completion time at 5 Mbit/s: BER 5e-5, 800-byte payloads",

@@ -41,9 +41,10 @@ _DERIVED: dict[str, Callable[[Summary, float], Estimate]] = {
 }
 
 
-def _setup(setting: Setting, exposure: Exposure) -> Setup:
+def _setup(setting: Setting, exposure: Exposure, times_symbols: bool) -> Setup:
     channel, relays = Channel(ber=setting.ber), int(setting.relay is not None)
-    setup = Setup(Coding(), channel, relays, RelayMode(setting.relay or "recode"), exposure=exposure)
+    mode = RelayMode(setting.relay or "recode")
+    setup = Setup(Coding(), channel, relays, mode, exposure=exposure, times_symbols=times_symbols)
     if setting.scheme == AUTO_IN_SMALL_PACKETS:
         return replace(setup, mtu=_SMALL_MTU)
     scheme = Scheme(setting.scheme)
@@ -102,7 +103,8 @@ class Simulated:
 
     def _plan(self, runs: int) -> dict[Setting, tuple[Setup, int]]:
         own = list(self._paper_values())
-        setups = {setting: _setup(setting, self.exposure) for setting in own + self.more_settings(own)}
+        timed = "decoding_delay" in self.metrics
+        setups = {setting: _setup(setting, self.exposure, timed) for setting in own + self.more_settings(own)}
         fewest = min(runs, _FEWEST_AUTO_RUNS)
         return {setting: (setup, max(runs // setup.blocks, fewest)) for setting, setup in setups.items()}
 

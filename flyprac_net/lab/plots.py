@@ -42,9 +42,9 @@ def draw(path: Path, figure: Figure, points: Sequence[Point]) -> None:
             _draw_table(axes, panel, own)
         else:
             series = _draw_curves(axes, panel, panel.x, own)
-            if not has_same_series:
+            if not has_same_series and len(series) > 1:
                 axes.legend(handles=series, fontsize=8)
-    keys = _key(figure, [point for each in shown for point in each], is_table)
+    keys = _key(figure, [point for each in shown for point in each if point.ours], is_table)
     handles = (series if has_same_series and len(series) > 1 else []) + keys
     canvas.legend(handles=handles, loc="outside lower center", ncols=4, fontsize=8, frameon=False)
     canvas.savefig(path, dpi=_DPI)
@@ -81,7 +81,7 @@ def _names(settings: Sequence[Setting], x: str | None) -> dict[Setting, str]:
 def _value_text(field: str, value: object) -> str:
     if field == "ber":
         return f"BER {_short(float(str(value)))}"
-    return {"relay": f"{value}", "payload": f"{value} B", "bits": f"{value} bits"}.get(
+    return {"relay": f"{value}", "payload": f"{value} B", "bits": f"{value}-bit"}.get(
         field, f"{field}={value}"
     )
 

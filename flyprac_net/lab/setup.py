@@ -10,14 +10,15 @@ MAX_RELAYS = 16
 # Tuning needs a few generations to show. The paper's schemes learn nothing from one to the next.
 AUTO_GENERATIONS = 8
 # With no rate given the link has no limit, but a sender that is told one need not search for it.
-_UNLIMITED_RATE = 1e10
+# Auto gets a lower one, at which feedback reaches it within a generation, as on a real link.
+_UNLIMITED_RATE, _UNLIMITED_AUTO_RATE = 1e10, 2e8
 
 
 class Exposure(Enum):
     """The bytes that the channel's errors fall on."""
 
     PAYLOAD = "payload"
-    """The coded bytes and their CRCs. Headers and feedback are safe, as the paper assumes."""
+    """The coded symbols. Headers, CRCs and feedback are safe, as the paper assumes."""
     DATAGRAM = "datagram"
     """All that the product sends, as with the shim."""
     IP_PACKET = "ip-packet"
@@ -37,6 +38,8 @@ class Setup:
     generations: int | None = None
     cap: int = 100
     """A run stops when a node has sent this many packets per source packet of a generation."""
+    times_symbols: bool = True
+    """Without this a run is quicker, and its decoding delay is that of whole generations."""
 
     def __post_init__(self) -> None:
         require_range("--relays", self.relays, 0, MAX_RELAYS)
@@ -50,4 +53,5 @@ class Setup:
 
     @property
     def hop(self) -> Hop:
-        return Hop(self.mtu, self.channel.overhead, self.channel.rate or _UNLIMITED_RATE)
+        unlimited = _UNLIMITED_AUTO_RATE if self.coding.scheme is Scheme.AUTO else _UNLIMITED_RATE
+        return Hop(self.mtu, self.channel.overhead, self.channel.rate or unlimited)

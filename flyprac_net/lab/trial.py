@@ -9,12 +9,16 @@ from collections import Counter, defaultdict
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from random import Random
+from typing import NamedTuple
+
+import numpy as np
 
 from flyprac_net.counters import Counters, Drop, Rung
 from flyprac_net.gf import Bytes
 from flyprac_net.lab.ledger import Cost, Delays, Ledger
 from flyprac_net.lab.network import Network
 from flyprac_net.lab.setup import Exposure, Setup
+from flyprac_net.lab.watched import WatchedReceiver
 from flyprac_net.protocol.machine import BlockReceived, Event, Machine, Side, TransferEnded, Transmit
 from flyprac_net.protocol.receiver import Receiver
 from flyprac_net.protocol.relay import Relay
@@ -49,6 +53,14 @@ class Result:
     """Why the run did not finish."""
 
 
+class _Label(NamedTuple):
+    """What goes with a batch over a line."""
+
+    shape: Shape | None
+    """Of data packets, unless they were only forwarded."""
+    turned: int
+
+
 def _data_in(datagrams: Bytes) -> DataRun | None:
     runs = [each for each in parse(datagrams.copy(), None, Counters()) if isinstance(each, DataRun)]
     return runs[-1] if runs else None
@@ -61,7 +73,10 @@ class Trial(Network):
         channel = replace(setup.channel, ip_damage=setup.exposure is Exposure.IP_PACKET)
         patience = 60 + hops * (20 * channel.delay + 1000 * 8 * hop.mtu / (hop.rate or 1))
         self._sender = Sender(rng.getrandbits(32), setup.coding, hop, rng, 0.0, timeout=patience)
-        self._receiver = Receiver(rng)
+        # A dense code that is not systematic reveals nothing before it reveals everything.
+        is_gradual = setup.coding.scheme is Scheme.AUTO or bool(setup.coding.sparsity)
+        self._is_watching = is_gradual and setup.times_symbols
+        self._receiver = WatchedReceiver(rng, self._watch) if self._is_watching else Receiver(rng)
         relays = [Relay(hop, rng, mode=setup.mode) for _ in range(setup.relays)]
         self._machines: list[Machine] = [self._sender, *relays, self._receiver]
         super().__init__(self._machines, [channel] * hops, seed)
@@ -80,13 +95,8 @@ class Trial(Network):
         self._shape: Shape | None = None
         self._cpu_seconds = 0.0
         self._stopped = ""
-
-        # A dense code that is not systematic reveals nothing before it reveals everything.
-        self._is_gradual = setup.coding.scheme is Scheme.AUTO or bool(setup.coding.sparsity)
         self._delays: dict[int, Delays] = {}
         self._revealed: list[tuple[Delays, int]] = []
-        if self._is_gradual:
-            self._receiver.watch = self._watch
 
     def result(self) -> Result:
         """Run to the end."""
@@ -138,19 +148,25 @@ class Trial(Network):
             ledger.record(int(run.numbers[0]), len(datagrams), run.header)
             if ledger.packets >= (cap := self._setup.cap * shape.size):
                 self._stopped = f"a generation of {shape.size} was not decoded at the cap of {cap} packets"
-        spare = 0
+        spare = turned = 0
         if self._setup.exposure is Exposure.PAYLOAD:
             spare = datagrams.shape[1]
             if is_forward and self._shape and (shape or node not in self._ledgers):
-                spare = max(0, spare - self._shape.layout.room - OCRC.size)
+                # A line spares only the start of a packet, so the CRCs travel there.
+                layout = self._shape.layout
+                spare, turned = max(0, spare - layout.symbol_size), layout.icrcs_size + OCRC.size
+                datagrams = np.roll(datagrams, turned, axis=1)
         line = self.forward[node] if is_forward else self.backward[node - 1]
-        line.send(datagrams, self.now, shape, spare)
+        line.send(datagrams, self.now, _Label(shape, turned), spare)
 
     def arrive(self, node: int, datagrams: Bytes, side: Side, tag: Hashable) -> None:
+        assert isinstance(tag, _Label)
+        if tag.turned:
+            datagrams = np.roll(datagrams, -tag.turned, axis=1)
         if side is Side.DOWNSTREAM or node not in self._maker:
             super().arrive(node, datagrams, side, None)
             return
-        shape = tag if isinstance(tag, Shape) else self._shape if self._setup.blocks == 1 else None
+        shape = tag.shape or (self._shape if self._setup.blocks == 1 else None)
         answers: list[Transmit] = []
         while len(datagrams):
             count = min(self._harmless(node, shape), len(datagrams)) if shape else 1
@@ -168,7 +184,7 @@ class Trial(Network):
         """How many packets may go in one batch, because only the last of them can change what is measured."""
         if shape.generation in self._costs[node]:
             return shape.size
-        if self._is_gradual and node == self._last:
+        if self._is_watching and node == self._last:
             return 1
         held = self._arrived[node, shape.generation]
         if self._setup.blocks == 1:

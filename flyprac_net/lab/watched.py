@@ -1,0 +1,36 @@
+"""A receiver that shows the lab its generations while they are still incomplete."""
+
+from collections.abc import Callable, Iterator
+from random import Random
+
+from flyprac_net.counters import Counters
+from flyprac_net.protocol.listener import Session
+from flyprac_net.protocol.receiver import Receiver, _Delivery
+from flyprac_net.protocol.receiving import ReceivingHalf
+from flyprac_net.repair.generation import Generation
+
+Watch = Callable[[Generation], None]
+
+
+class _WatchedHalf(ReceivingHalf):
+    def __init__(self, transfer: int, rng: Random, counters: Counters, watch: Watch) -> None:
+        super().__init__(transfer, rng, None, counters)
+        self._watch = watch
+
+    def repair(self, busy: bool, now: float) -> Iterator[Generation]:
+        for generation in super().repair(busy, now):
+            self._watch(generation)
+            yield generation
+
+
+class WatchedReceiver(Receiver):
+    """Calls `watch` with each generation that it has worked on. For two-way transfers without a key."""
+
+    def __init__(self, rng: Random, watch: Watch) -> None:
+        super().__init__(rng)
+        self._watch = watch
+
+    def _open(self, transfer: int, one_way: bool, now: float) -> Session:
+        return _Delivery(
+            transfer, _WatchedHalf(transfer, self._rng, self.counters, self._watch), None, self._events
+        )
