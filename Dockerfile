@@ -2,6 +2,7 @@
 ARG BASE_IMAGE=python:3.13-slim
 
 FROM ${BASE_IMAGE} AS build
+LABEL flyprac.stage=build
 WORKDIR /src
 COPY . .
 # A build with no network brings its own ./wheels, made by the same script.

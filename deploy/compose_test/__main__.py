@@ -41,6 +41,7 @@ def main() -> None:
         finally:
             for stack in stacks:
                 stack.compose("down", "--timeout=1", "--remove-orphans", "--rmi=local")
+            succeeds("docker", "image", "prune", "--force", "--filter=label=flyprac.stage=build")
     print(f"compose: {sum(map(len, STACKS.values()))} passed, 0 failed")
 
 

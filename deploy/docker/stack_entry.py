@@ -12,7 +12,8 @@ import signal
 import sys
 import threading
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
+from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
 UNPRIVILEGED = 65532
@@ -72,12 +73,20 @@ def wait_for_relay_key() -> None:
         time.sleep(0.2)
 
 
+def sender_is_idle() -> bool:
+    with closing(HTTPConnection("127.0.0.1", 9100, timeout=SAMPLE_SECONDS)) as connection:
+        connection.request("GET", "/metrics")
+        return b"\nflyprac_active_transfers 0.0\n" in connection.getresponse().read()
+
+
 def offer_samples() -> None:
     """Keep a changing sample in the outbox for as long as it holds nothing else."""
     draft = SAMPLE.with_name(f".{SAMPLE.name}")
     while True:
-        with suppress(OSError):  # A read-only or full outbox goes without.
-            if any(name != SAMPLE.name and not name.startswith(".") for name in os.listdir(SAMPLE.parent)):
+        with suppress(OSError, HTTPException):  # A read-only or full outbox goes without.
+            if SAMPLE.exists() and not sender_is_idle():
+                pass  # On a slow link, a sample that changed under its transfer would never arrive.
+            elif any(name != SAMPLE.name and not name.startswith(".") for name in os.listdir(SAMPLE.parent)):
                 SAMPLE.unlink(missing_ok=True)
             else:
                 draft.write_bytes(random.randbytes(SAMPLE_BYTES))
