@@ -1,19 +1,47 @@
-"""A model of a noisy hop, and the layout and generation size that it favours."""
+"""A model of a noisy hop, and the layout and generation size that it favours. docs/repair.md explains it."""
 
 import math
+from collections.abc import Iterator
+from functools import lru_cache
 
+from flyprac_net.repair.forecast import Forecast, forecast
 from flyprac_net.repair.noise import Noise
+from flyprac_net.settings import MAX_SEGMENTS
+from flyprac_net.wire.block import MAX_BLOCK_SIZE
+from flyprac_net.wire.header import HEADER_SIZE, MAX_HEADER_FLIPS
 from flyprac_net.wire.layout import Layout
+
+_SIZES = (256, 208, 160, 128, 96, 64, 48, 32, 24, 16)
+_SEGMENT_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35, 42, 52, 64, 80, 100, 128, 160, 200)
+# A segment with more events is beyond repair, and one with fewer than the inverse is a waste.
+_MOST_EVENTS = 12
+_SHORTEST_SYMBOL = 64
+# Goodput has a small dip where a second check sets in. A deeper one means that smaller sizes only get worse.
+_PAST_THE_PEAK, _WORKABLE = 0.996, 0.5
+# Too much noise for a layout costs far more than too little, so plan for more than was measured.
+_NOISE_MARGIN = 1.1
+_NEGLIGIBLE_EVENT_RATE = 1e-9
+_LONGEST_GENERATION_SECONDS = 10
+_USUAL_PACKET_RATE, _USUAL_PACKETS = 500, 5000
+_HEADER_BYTES = 56
+# A generation's preamble, and the packet too many that is sometimes sent for it.
+_PACKETS_WASTED, _PACKETS_WASTED_WITH_LOSS = 0.05, 0.4
+
+# Seconds of one core, measured on a small x86-64 machine. Only their proportions to the link's pace matter.
+_PER_GENERATION = 150e-6
+_PER_ELIMINATION = 500e-6
+_PER_CODED_BYTE = 0.2e-9
+_PER_SEGMENT = 0.05e-6
+_PER_POSITION = 100e-6
+_PER_MENDED_BYTE = 10e-9
+_PER_SEARCH_STEP = 5e-9
+# An idle core is cheap: 1% of the link. As it fills up, time spent on repair is time not spent receiving.
+_CPU_PRICE, _CPU_CROWDING = 0.01, 0.5
 
 
 def expected_checks(noise: Noise, layout: Layout, size: int) -> float:
     """Packets beyond `size` that a generation needs."""
-    segments = max(layout.segments, 1)
-    events = noise.event_rate * 8 * layout.room / segments
-    mended = 0 if noise.bits_per_event > 1.5 else 2 if layout.segments else 1
-    clean = math.exp(-events) * sum(events**k / math.factorial(k) for k in range(mended + 1))
-    dirty = size * max(1 - clean, 0) / max(clean, 1e-3)
-    return dirty + math.sqrt(2 * dirty * math.log(segments))
+    return forecast(noise, layout, size).checks
 
 
 def efficiency(noise: Noise, layout: Layout, size: int) -> float:
@@ -22,9 +50,19 @@ def efficiency(noise: Noise, layout: Layout, size: int) -> float:
 
 
 def header_loss(noise: Noise, overhead: int) -> float:
-    """The share of packets that the noise loses by hitting their headers."""
-    exposed = overhead - 2 + (24 if noise.bits_per_event > 2 else 0)
-    return -math.expm1(-noise.event_rate * (8 * exposed + noise.burst_bits))
+    """The share of packets that the noise loses by hitting the link's `overhead` bytes or our header."""
+    # A wrong source port does no harm, but a burst that began before the packet does.
+    fatal = noise.event_rate * (8 * max(overhead - 2, 0) + noise.burst_bits - 1)
+    events = noise.event_rate * 8 * HEADER_SIZE
+    # The chance of each number of wrong bits in the header, if those of an event are geometric.
+    last = 1 / max(noise.bits_per_event, 1.0)
+    flips = [math.exp(-events)]
+    for count in range(1, MAX_HEADER_FLIPS + 1):
+        ways = sum(
+            bits * last * (1 - last) ** (bits - 1) * flips[count - bits] for bits in range(1, count + 1)
+        )
+        flips.append(events * ways / count)
+    return max(1 - math.exp(-fatal) * sum(flips), 0.0)
 
 
 def plan(
@@ -40,8 +78,100 @@ def plan(
     segments: int | None = None,
 ) -> tuple[Layout, int]:
     """The best layout within `room`, and the best generation size. Values that are given are kept."""
-    size = size or 128
-    counts = [segments] if segments is not None else [0, 1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48]
-    layouts = [Layout(symbol_size or room - 4 * count, count, 4 if count else 0) for count in counts]
-    fitting = [each for each in layouts if each.room <= room and each.segments <= each.symbol_size]
-    return max(fitting or [Layout(symbol_size or room)], key=lambda each: efficiency(noise, each, size)), size
+    rate = noise.event_rate * _NOISE_MARGIN
+    # Nearly equal readings share one answer. The rarer the errors, the less their exact rate matters.
+    rate = _rounded(rate, 8 if rate * room > 0.01 else 1) if rate > _NEGLIGIBLE_EVENT_RATE else 0.0
+    return _plan(
+        Noise(rate, _rounded(max(noise.bits_per_event, 1.0), 4) if rate else 1.0),
+        room,
+        _rounded(loss, 1) if loss > 1e-3 else 0.0,
+        relays,
+        _rounded(max(packets_left or _USUAL_PACKETS, 1), 2),
+        _rounded(packet_rate or _USUAL_PACKET_RATE, 2),
+        size,
+        symbol_size,
+        segments,
+    )
+
+
+def _rounded(value: float, steps_per_doubling: int) -> float:
+    return float(2 ** (round(math.log2(value) * steps_per_doubling) / steps_per_doubling))
+
+
+@lru_cache(maxsize=1024)
+def _plan(
+    noise: Noise,
+    room: int,
+    loss: float,
+    relays: int,
+    packets: float,
+    packet_rate: float,
+    size: int | None,
+    symbol_size: int | None,
+    segments: int | None,
+) -> tuple[Layout, int]:
+    def goodput(layout: Layout, size: int) -> float:
+        outlook = forecast(noise, layout, size)
+        wasted = _PACKETS_WASTED + _PACKETS_WASTED_WITH_LOSS * min(loss * size, 1)
+        cores = packet_rate * max(1 - loss, 0.1) * _seconds_per_packet(outlook, layout, size, loss)
+        # The transfer ends only after its last generation has been repaired, at each relay in turn.
+        tail = size * ((relays + 1) * min(cores, 1) + relays * outlook.unmended_share) / packets
+        cpu = _CPU_PRICE * cores + _CPU_CROWDING * cores**3
+        return _payload_share(layout) * size / (size + outlook.checks + wasted) / (1 + tail + cpu)
+
+    most = min(
+        packet_rate * _LONGEST_GENERATION_SECONDS, MAX_BLOCK_SIZE / (symbol_size or room), 1.5 * packets
+    )
+    sizes = [size] if size else [each for each in _SIZES if each <= most] or [_SIZES[-1]]
+    best, choice = -1.0, (Layout(room), sizes[0])
+    for layout in _layouts(noise, room, symbol_size, segments):
+        if _payload_share(layout) < best:
+            break
+        previous = -1.0
+        for each in sizes:
+            if (value := goodput(layout, each)) < previous * _PAST_THE_PEAK and previous > _WORKABLE:
+                break
+            previous = max(previous, value)
+            if value > best:
+                best, choice = value, (layout, each)
+    return choice
+
+
+def _payload_share(layout: Layout) -> float:
+    return layout.symbol_size / (layout.room + _HEADER_BYTES)
+
+
+def _layouts(noise: Noise, room: int, symbol_size: int | None, segments: int | None) -> Iterator[Layout]:
+    """Those worth considering, with ever less payload."""
+    if segments:
+        left = room - (symbol_size or segments)
+        width = next((width for width in (4, 2) if segments * width <= left), 1)
+        length = symbol_size or room - segments * width
+        yield Layout(length, segments, width)
+        # With the number of segments fixed, only a shorter symbol can suit heavier noise.
+        while not symbol_size and (length := length * 3 // 4) >= max(segments, _SHORTEST_SYMBOL):
+            yield Layout(length, segments, width)
+        return
+    yield Layout(symbol_size or room)
+    events = noise.event_rate * 8 * room
+    spare = room - symbol_size if symbol_size else room // 2
+    most = 0 if segments == 0 else min(spare // 4, symbol_size or room, MAX_SEGMENTS)
+    # Half as many 32-bit ICRCs do better than 16-bit ones, which can mend one bit and judge little search.
+    for count in [count for count in _SEGMENT_COUNTS if events / _MOST_EVENTS < count < most] + [most] * bool(
+        most
+    ):
+        if count <= 1 + _MOST_EVENTS * events:
+            yield Layout(symbol_size or room - 4 * count, count, 4)
+
+
+def _seconds_per_packet(outlook: Forecast, layout: Layout, size: int, loss: float) -> float:
+    coded = size * min(loss, 1.0) + outlook.checks
+    per_generation = _PER_GENERATION + _PER_ELIMINATION * min(coded, 1)
+    per_generation += _PER_POSITION * min(max(layout.segments, 1), size * outlook.dirty_segments)
+    return (
+        per_generation / size
+        + _PER_CODED_BYTE * min(coded, 2 * size) * (layout.symbol_size + 2 * size)
+        + _PER_SEGMENT * layout.segments
+        + _PER_MENDED_BYTE * outlook.paired_bytes
+        + _PER_SEARCH_STEP * outlook.search_steps
+    )

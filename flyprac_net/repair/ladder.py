@@ -13,8 +13,8 @@ from flyprac_net.repair.segments import segments_of
 # Search steps, of a few nanoseconds each, for each packet of the generation in one attempt.
 SEARCH_BUDGET = 60_000
 BUSY_SEARCH_BUDGET = 6_000
-# Each spent budget halves the next, so that a hopeless generation does not hold the daemon up.
-_MOST_HALVINGS = 4
+# A smaller generation has the budget of this size: it is small because the noise is heavy.
+_LEAST_SIZE = 128
 # One check is tried in earnest on every so many generations, even if it has not lately been enough.
 _PROBE_INTERVAL = 16
 # The dirty segments that a glance may leave, if one check has lately been enough and if it has not.
@@ -35,7 +35,8 @@ class LadderGeneration(HeldGeneration):
         # Both are by slot, for packets that came damaged, and are not allocated until one does.
         self._received = np.empty((0, self.shape.layout.symbol_size), np.uint8)
         self._syndromes = np.empty((0, len(self._segments)), np.uint32)
-        self._budgets_spent = 0
+        self._search_from = 0
+        """The checks that are worth another search."""
         self._failed_with = 0
         """The checks at the last attempt."""
         self._shortfall = 0
@@ -54,7 +55,8 @@ class LadderGeneration(HeldGeneration):
         if missing:
             return missing + wanted
         checks = self.held.count - rank
-        return max(1, min(max(wanted - checks, 1 + checks // 3), self._shortfall or self._unrepaired))
+        more = max(wanted, self._search_from) - checks
+        return max(1, min(more, self._shortfall or self._unrepaired))
 
     @property
     def nbytes(self) -> int:
@@ -112,8 +114,8 @@ class LadderGeneration(HeldGeneration):
                 self.count_repaired(Rung.SEGMENT, self._unrepaired)
                 self.meter.note_checks(0)
             return
-        budget = self.shape.size * (BUSY_SEARCH_BUDGET if busy else SEARCH_BUDGET)
-        budget >>= min(self._budgets_spent, _MOST_HALVINGS)
+        budget = max(self.shape.size, _LEAST_SIZE) * (BUSY_SEARCH_BUDGET if busy else SEARCH_BUDGET)
+        budget *= len(checks) >= self._search_from
         attempt = Attempt(held, checks, self._segments, self._received, self._syndromes, budget)
         if self._looks_hopeless(attempt):
             self._note_failure(attempt)
@@ -147,9 +149,11 @@ class LadderGeneration(HeldGeneration):
         return attempt.glance() > (_WITHIN_REACH if hopeful else _NEARLY_SOLVED)
 
     def _note_failure(self, attempt: Attempt) -> None:
-        self.counters.search_budgets_spent += not attempt.budget
-        self._budgets_spent += not attempt.budget
-        self._failed_with = len(self.checks)
+        self._failed_with = checks = len(self.checks)
+        if checks >= self._search_from:
+            self.counters.search_budgets_spent += not attempt.budget
+            # Searches thin out, so that a hopeless generation does not hold the daemon up.
+            self._search_from = checks + 1 + checks // 4
         self._shortfall = max(1, attempt.most_dirty - self._failed_with)
         # If the valid packets are enough, one of them is false: this finds out, and starts afresh.
         if self.decode_valid():

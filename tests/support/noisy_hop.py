@@ -53,11 +53,11 @@ class NoisyHop:
         generation.repair(busy)
         return sum(map(len, runs))
 
-    def carry(self, source, generation=None, first_row=0, held=0, busy=False, most=20):
-        """Send until it decodes or `most` times its size is sent. Returns the block, and the extra packets."""
+    def carry(self, source, generation=None, first_row=0, held=0, busy=False, most_checks=1000):
+        """Send until it decodes. Returns the block, and how many packets beyond its size had arrived."""
         generation = generation or self.open(source)
         size, row, arrived = source.shape.size, first_row, held
-        while generation.block is None and row - first_row < most * size:
+        while generation.block is None and arrived - size < most_checks:
             count = max(size - arrived, 1 + (arrived - size) // 8)
             arrived += self.deliver(generation, source.datagrams(range(row, row + count)), busy)
             row += count
