@@ -7,7 +7,7 @@ from flyprac_daemons.lab_options import estimate_text, runs_options, steps_bar
 from flyprac_daemons.options import coding_options, examples, json_option
 from flyprac_daemons.output import Output, counted
 from flyprac_net.channel.settings import Channel
-from flyprac_net.lab.setup import AUTO_GENERATIONS, Exposure, Setup
+from flyprac_net.lab.setup import AUTO_GENERATIONS, CONSISTENCY_RULE_CAP, USUAL_CAP, Exposure, Setup
 from flyprac_net.settings import Coding, RelayMode
 
 # Each figure's decimals and meaning.
@@ -60,10 +60,9 @@ _FIGURES = {
 @click.option(
     "--cap",
     type=int,
-    default=Setup.cap,
-    show_default=True,
     metavar="N",
-    help="Stop a run when a generation has taken N packets per source packet.",
+    help="Stop a run when a generation has taken N packets per source packet.  "
+    f"[default: {USUAL_CAP}; {CONSISTENCY_RULE_CAP} for prac and s-prac]",
 )
 @runs_options(30, "Transfers to average over.")
 @json_option
@@ -76,7 +75,7 @@ def command(
     mtu: int,
     errors_on: str,
     generations: int | None,
-    cap: int,
+    cap: int | None,
     runs: int,
     jobs: int | None,
     as_json: bool,
@@ -100,7 +99,7 @@ def command(
             "packets_sent": sum(run.source.packets for run in summary.results),
             "capped": bool(summary.stopped),
             "capped_runs": len(summary.stopped),
-            "cap": cap,
+            "cap": setup.packet_cap,
         }
         if not as_json:
             out.say(

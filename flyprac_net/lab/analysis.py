@@ -21,7 +21,7 @@ class Check(NamedTuple):
     setting: Setting
     metric: str
     formula: Callable[[], float]
-    count: Callable[[int, int], Estimate]
+    sample: Callable[[int, int], Estimate]
     """Takes the number of samples and a seed."""
     samples_per_run: int
     paper: float | None = None
@@ -38,7 +38,7 @@ class Analysed:
     def points(self, simulator: Simulator, runs: int) -> Iterator[Point]:
         for at, check in enumerate(self.checks):
             samples = check.samples_per_run * min(runs, _MOST_RUNS)
-            counted = check.count(samples, (1000 * simulator.seed + at) % 2**32)
+            counted = check.sample(samples, (1000 * simulator.seed + at) % 2**32)
             simulator.advance(1)
             yield Point(
                 check.setting, check.metric, counted, check.formula(), check.paper, samples, check.note

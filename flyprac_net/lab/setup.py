@@ -9,6 +9,9 @@ from flyprac_net.settings import Coding, Hop, RelayMode, Scheme, require_range
 MAX_RELAYS = 16
 # Tuning needs a few generations to show. The paper's schemes learn nothing from one to the next.
 AUTO_GENERATIONS = 8
+# Twice what rlnc needs at the paper's worst BER. The consistency rule searches a whole generation
+# for each packet, so it would take minutes to get that far.
+USUAL_CAP, CONSISTENCY_RULE_CAP = 100, 20
 # With no rate given the link has no limit, but a sender that is told one need not search for it.
 # Auto gets a lower one, at which feedback reaches it within a generation, as on a real link.
 _UNLIMITED_RATE, _UNLIMITED_AUTO_RATE = 1e10, 2e8
@@ -36,7 +39,7 @@ class Setup:
     mtu: int = Hop.mtu
     exposure: Exposure = Exposure.DATAGRAM
     generations: int | None = None
-    cap: int = 100
+    cap: int | None = None
     """A run stops when a node has sent this many packets per source packet of a generation."""
     times_symbols: bool = True
     """Without this a run is quicker, and its decoding delay is that of whole generations."""
@@ -50,6 +53,11 @@ class Setup:
     @property
     def blocks(self) -> int:
         return self.generations or (AUTO_GENERATIONS if self.coding.scheme is Scheme.AUTO else 1)
+
+    @property
+    def packet_cap(self) -> int:
+        is_slow = self.coding.scheme in (Scheme.PRAC, Scheme.S_PRAC)
+        return self.cap or (CONSISTENCY_RULE_CAP if is_slow else USUAL_CAP)
 
     @property
     def hop(self) -> Hop:

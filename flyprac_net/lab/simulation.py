@@ -1,5 +1,6 @@
 """Many seeded runs, spread over the cores, and their means."""
 
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -62,12 +63,22 @@ class Summary:
         return f"{len(self.stopped)} of {len(self.results)} runs stopped unfinished: {self.stopped[0]}"
 
 
-def run_once(setup: Setup, seed: int, run: int) -> Result:
-    return Trial(setup, Random(f"{seed}/{run}").getrandbits(48)).result()
+def run_once(setup: Setup, seed: int, run: int, is_abandoned: Callable[[], bool] = bool) -> Result:
+    return Trial(setup, Random(f"{seed}/{run}").getrandbits(48)).result(is_abandoned)
 
 
-def _become_worker() -> None:
+# In a worker: the parent's count of the simulations that it has ended. A pool cannot cancel running work.
+_ended = ctypes.c_int()
+
+
+def _run_in_worker(setup: Setup, seed: int, run: int, ended: int) -> Result:
+    return run_once(setup, seed, run, lambda: _ended.value != ended)
+
+
+def _become_worker(ended: ctypes.c_int) -> None:
     """Ctrl-C is the parent's to handle, and a worker must not outlive it."""
+    global _ended
+    _ended = ended
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
     def leave_with_parent() -> None:
@@ -93,7 +104,9 @@ class Simulator:
         self._pool = None
         if jobs > 1:
             # Not fork: the progress bar has a thread.
-            self._pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _become_worker)
+            context = multiprocessing.get_context("spawn")
+            self._ended = context.RawValue(ctypes.c_int)
+            self._pool = ProcessPoolExecutor(jobs, context, _become_worker, (self._ended,))
 
     def __enter__(self) -> Self:
         return self
@@ -120,7 +133,7 @@ class Simulator:
         waiting: deque[Future[Result]] = deque()
         try:
             for run in range(runs):
-                waiting.append(self._pool.submit(run_once, setup, self.seed, run))
+                waiting.append(self._pool.submit(_run_in_worker, setup, self.seed, run, self._ended.value))
                 if len(waiting) >= _RUNS_AHEAD_PER_WORKER * self._jobs:
                     yield waiting.popleft().result()
             while waiting:
@@ -128,5 +141,6 @@ class Simulator:
         except BrokenProcessPool:
             raise FlypracError("a worker process was killed, perhaps for memory: try --jobs 1") from None
         finally:
+            self._ended.value += 1
             for future in waiting:
                 future.cancel()

@@ -6,7 +6,7 @@ can be decoded; to get that count, packets that might be the deciding one are ha
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from random import Random
 from typing import NamedTuple
@@ -98,10 +98,13 @@ class Trial(Network):
         self._delays: dict[int, Delays] = {}
         self._revealed: list[tuple[Delays, int]] = []
 
-    def result(self) -> Result:
-        """Run to the end."""
+    def result(self, is_abandoned: Callable[[], bool] = bool) -> Result:
+        """Run to the end, or until nobody wants the result."""
         blocks, last = self._setup.blocks, self._last
-        self.run(lambda: bool(self._stopped) or len(self._costs[last]) == blocks, _TRANSFER_SECONDS)
+        self.run(
+            lambda: bool(self._stopped) or len(self._costs[last]) == blocks or is_abandoned(),
+            _TRANSFER_SECONDS,
+        )
         source, last_hop = self._final_costs(min(self._maker)), self._final_costs(last)
         delays = (
             self._delays[index].mean(cost.packets) if index in self._delays else cost.packets
@@ -145,9 +148,10 @@ class Trial(Network):
         if is_forward and node in self._ledgers and (run := _data_in(datagrams[:1])):
             shape = self._shape = run.header.shape
             ledger = self._ledgers[node][shape.generation]
-            ledger.record(int(run.numbers[0]), len(datagrams), run.header)
-            if ledger.packets >= (cap := self._setup.cap * shape.size):
+            if ledger.packets >= (cap := self._setup.packet_cap * shape.size):
                 self._stopped = f"a generation of {shape.size} was not decoded at the cap of {cap} packets"
+                return
+            ledger.record(int(run.numbers[0]), len(datagrams), run.header)
         spare = turned = 0
         if self._setup.exposure is Exposure.PAYLOAD:
             spare = datagrams.shape[1]
