@@ -7,8 +7,8 @@ until it empties. Rates are bytes a second.
 """
 
 import math
-from collections import deque
 
+from flyprac_net.protocol.delay import DelayMeter
 from flyprac_net.protocol.flight import Sample
 from flyprac_net.protocol.loss_guard import LossGuard
 
@@ -20,33 +20,25 @@ _QUEUE_LOW, _QUEUE_HIGH = 0.015, 0.04
 # On a fast local link the queue is the receiver's socket, which holds a few megabytes.
 _MAX_QUEUE_BYTES = 1 << 20
 _MAX_BACKLOG_BYTES = 3 << 20
-# The shortest round trip is kept for two such periods, and each begins by draining our own queue.
-_BASE_PERIOD = 10.0
-# CUBIC's back-off, and the growth that makes it as strong as Reno (RFC 9438).
-_TCP_BACK_OFF, _TCP_GROWTH = 0.7, 0.53
+_SHORT_MEMORY, _LONG_MEMORY = 0.02, 0.15
+# CUBIC's back-off (RFC 9438) with Reno's growth: paced packets meet a full queue more often than TCP's do.
+_TCP_BACK_OFF, _TCP_GROWTH, _TCP_FIRST_GROWTH = 0.7, 1.0, 0.2
 
 
 class Congestion:
     def __init__(self, ceiling: float | None, packet_size: int) -> None:
         self.guard = LossGuard()
         self.packet_size = packet_size
+        self._delay = DelayMeter()
         self._ceiling = ceiling or math.inf
         self._rate = ceiling or _INITIAL_BURST_RATE
-        self._recent: deque[Sample] = deque()
-        self._base_rtts = [math.inf, math.inf]
-        self._period_end = self._drain_until = -math.inf
-        self._limited_number = -1
-        self._starting = ceiling is None
-        self._train: tuple[Sample, float] | None = None
-        self._empty_since = self._long_since = math.inf
-        self._rate_before_yielding = 0.0
-        self._tcp_window = 0.0
-        self._recovery_number = 0
         self._srtt = 0.0
-
-    @property
-    def base_rtt(self) -> float:
-        return min(self._base_rtts)
+        self._starting = ceiling is None
+        self._drain_until, self._empty_since = -math.inf, math.inf
+        self._limited_number = self._stalled_number = -1
+        self._rate_before_yielding = self._yielded = self._longest_queue = 0.0
+        self._tcp_window = 0.0
+        self._tcp_recovery_number: int | None = None
 
     def rate(self, now: float) -> float:
         return self._rate / 2 if now < self._drain_until else self._rate
@@ -54,113 +46,124 @@ class Congestion:
     def window(self, report_bytes: int) -> float:
         """The most bytes in flight. It only stops the pacer when feedback has stopped."""
         least = _INITIAL_PACKETS * self.packet_size
-        if not self._recent:
+        if not self._srtt:
             # A stated rate holds from the start, even over a satellite's round trip.
             return least if self._starting else max(least, min(self._rate, _MAX_BACKLOG_BYTES))
-        rtt = self._srtt if self._tcp_window else self.base_rtt
-        backlog = min(self._rate * 0.15, _MAX_BACKLOG_BYTES)
+        rtt = self._srtt if self._tcp_window else self._delay.base
+        backlog = min(self._rate * (0.15 + self._delay.jitter), _MAX_BACKLOG_BYTES)
         return max(least, 2 * self._rate * rtt + backlog + 3 * report_bytes)
 
     def mark_limited(self, next_number: int) -> None:
         """We had too little to send, so what passes up to here understates the link."""
-        self._limited_number = next_number
+        self._limited_number = self._delay.yielding_number = next_number
+
+    def mark_stalled(self, next_number: int) -> None:
+        """We were not run for a while, so what passes up to here understates our own rate too."""
+        self._stalled_number = next_number
 
     def update(self, sample: Sample, srtt: float, next_number: int, now: float) -> None:
         excessive = self.guard.is_excessive(sample, srtt)
         if 2 * sample.size < self.packet_size:
             return  # A short packet's round trip is shorter on a slow link.
-        self._srtt = srtt
-        span = max(srtt, 0.02, 8 * self.packet_size / self._rate)
-        self._remember(sample, span, now)
-        if len(self._recent) == 1:
-            if self._starting:
-                self._rate = 2 * _INITIAL_PACKETS * self.packet_size / sample.rtt
-                self._train = sample, 0.0
-                self._limited_number = next_number
+        self._srtt, delay = srtt, self._delay
+        packet_time = self.packet_size / self._rate
+        memory = max(_SHORT_MEMORY, min(max(srtt, 20 * packet_time), _LONG_MEMORY), 8 * packet_time)
+        memory = max(memory, 4 * delay.jitter)
+        if delay.add(sample, memory):
+            # Empty our own queue, or it would come to count as part of the base.
+            self._drain_until = now + 2.5 * (sample.rtt - delay.base)
+        if len(delay) == 1:
+            self._begin(sample, next_number)
             return
-        queue = min(each.rtt for each in self._recent if each is not self._recent[0]) - self.base_rtt
         target = self._target_queue()
+        overflowing = excessive and sample.rtt - delay.base > target
+        queue = sample.rtt - delay.base if overflowing else delay.queue
         self._watch_queue(queue, target, now)
+        before = self._rate
         if self._tcp_window:
             self._compete(sample, excessive, next_number)
+        elif queue > target:
+            self._yield(queue, target, memory)
         else:
-            self._follow(queue, target, span, now)
-        if excessive and (queue > target or self._tcp_window):
+            self._grow(queue, target, memory, now)
+        if overflowing or (self._tcp_window and excessive):
             self.guard.forgive()
         elif excessive:
-            self._starting = self.guard.judge(min(self._passing(), self._rate), now, next_number)
+            self._starting = self.guard.judge(self._rate, self._starting, now, next_number)
         self._rate = max(min(self._rate, self._ceiling, self.guard.cap), _MIN_RATE)
+        if queue > target or self._rate < 0.9 * before or now < self._drain_until:
+            delay.yielding_number = next_number
 
-    def _remember(self, sample: Sample, span: float, now: float) -> None:
-        self._recent.append(sample)
-        while len(self._recent) > 2 and self._recent[1].time <= sample.time - span:
-            self._recent.popleft()
-        if now > self._period_end:
-            if self._period_end > -math.inf:
-                self._drain_until = now + 2.5 * max(sample.rtt - self.base_rtt, 0)
-            self._base_rtts, self._period_end = [self._base_rtts[1], math.inf], now + _BASE_PERIOD
-        self._base_rtts[1] = min(self._base_rtts[1], sample.rtt)
+    def _begin(self, sample: Sample, next_number: int) -> None:
+        if self._starting:
+            self._rate = max(_INITIAL_PACKETS * sample.first_share, 1) * self.packet_size / sample.rtt
+            # The first packets left in a burst, so their loss says nothing about a rate.
+            self.guard.ignore_until(next_number)
+            self.mark_limited(next_number)
 
     def _target_queue(self) -> float:
-        wanted = max(_QUEUE_LOW, self.base_rtt / 16, 2 * self.packet_size / self._rate)
-        return min(wanted, _QUEUE_HIGH, max(_MAX_QUEUE_BYTES / self._rate, 0.004))
+        wanted = max(_QUEUE_LOW, self._delay.base / 16, 2 * self.packet_size / self._rate)
+        return min(wanted, _QUEUE_HIGH, max(_MAX_QUEUE_BYTES / self._rate, 0.004)) + self._delay.jitter / 2
 
-    def _passing(self, at_least: float = 1e-4) -> float:
-        first, last = self._recent[0], self._recent[-1]
-        return (last.passed - first.passed) / max(last.time - first.time, at_least)
+    def _share_not_dropped(self) -> float:
+        return max(0.05, min(1.0, (1 - self._delay.loss) / (1 - self.guard.noise_loss)))
+
+    def _gain(self, queue: float, target: float, memory: float) -> float:
+        """Brings the queue to its target in about three round trips."""
+        return max(0.5, 1 + (target - queue) / (2 * self._srtt + max(self._srtt, memory)))
 
     def _watch_queue(self, queue: float, target: float, now: float) -> None:
-        held_back = self._rate >= self.guard.cap or self._recent[0].number < self._limited_number
+        held_back = self._rate >= self.guard.cap or self._delay.oldest_number < self._limited_number
         self._empty_since = min(self._empty_since, now) if queue < target / 3 and not held_back else math.inf
         if queue < target / 2:
             self._tcp_window = 0.0
-        if queue < 1.25 * target:
-            self._long_since, self._rate_before_yielding = math.inf, self._rate
-        elif self._long_since == math.inf:
-            self._long_since = now
-        elif not self._tcp_window and now - self._long_since > max(6 * self._srtt, 0.5):
+        self._longest_queue = max(self._longest_queue, queue)
+        if queue < target or self._share_not_dropped() < 0.7:
+            self._yielded = self._longest_queue = 0.0
+            self._rate_before_yielding = self._rate
+        elif not self._tcp_window and self._yielded > 1.5 * self._longest_queue + 0.03:
+            # We have held back more than the whole queue, so it is not ours.
             share = max(self._rate, min(self._rate_before_yielding / 2, 4 * self._rate))
             self._tcp_window = max(share * self._srtt, 4 * self.packet_size)
+            self._tcp_recovery_number = None
 
-    def _follow(self, queue: float, target: float, span: float, now: float) -> None:
-        gain = max(0.5, 1 + (target - queue) / (2 * self._srtt + span))
-        limited = self._recent[0].number < self._limited_number
-        if queue > target:
-            self._starting, self._train = False, None
-            arriving = self._passing() * self._share_not_dropped()
-            # With pauses in it the measure is too low, so come down to it step by step.
-            step = self._rate * gain ** min(1, (self._recent[-1].time - self._recent[-2].time) / span)
-            self._rate = max(arriving * gain, step) if limited else arriving * gain
-        elif self._starting:
-            self._rate = max(self._rate, 2 * self._passing(span), self._train_rate())
-        elif queue < target / 2 or limited:
-            empty_rounds = (now - self._empty_since) / span
-            gain = 2 if empty_rounds > 10 else max(gain, 1.25) if empty_rounds > 4 else gain
-            self._rate = max(self._rate, self._passing(span) * gain)
+    def _yield(self, queue: float, target: float, memory: float) -> None:
+        delay, gain = self._delay, self._gain(queue, target, memory)
+        elapsed, kept = min(delay.last_interval, memory), self._share_not_dropped()
+        arriving = delay.passing(_SHORT_MEMORY / 2) * kept
+        # A pause on our side, or a stall on theirs, makes the measure too low. Loss bears it out.
+        has_pauses = delay.oldest_number < max(self._limited_number, self._stalled_number)
+        least = 0 if kept < 0.8 else self._rate * (gain if has_pauses else 0.5) ** (elapsed / memory)
+        self._rate = max(min(arriving * gain, 1.1 * self._rate), least)
+        self._starting = False
+        if self._rate < arriving or has_pauses:
+            self._yielded += (1 - gain) * elapsed
+
+    def _grow(self, queue: float, target: float, memory: float, now: float) -> None:
+        delay, gain = self._delay, self._gain(queue, target, memory)
+        rounds = min(delay.last_interval / max(self._srtt, memory), 1)
+        empty_rounds = (now - self._empty_since) / max(self._srtt, memory)
+        if self._starting or empty_rounds > 10:
+            gain = 2
+        elif empty_rounds > 4:
+            gain = max(gain, 1.25)
+        passing = delay.passing(min(memory, _LONG_MEMORY))
+        if delay.oldest_number < self._stalled_number:
+            least = max(self._rate, min(self._rate * gain**rounds, 4 * passing))
+        elif queue < target / 2 or self._starting or delay.oldest_number < self._limited_number:
+            least = self._rate
         else:
-            self._rate = self._passing() * gain
-
-    def _train_rate(self) -> float:
-        """The first packets leave in a burst and arrive spaced by the bottleneck, which saves rounds."""
-        if self._train is None:
-            return 0.0
-        (first, rate), last = self._train, self._recent[-1]
-        if last.number < first.number + _INITIAL_PACKETS - 1 and last.time > first.time:
-            rate = (last.passed - first.passed) / (last.time - first.time) * self._share_not_dropped()
-            self._train = first, rate
-        # A token bucket lets a burst through faster than it will sustain.
-        return min(0.8 * rate, 8 * self._passing(self._srtt))
-
-    def _share_not_dropped(self) -> float:
-        samples = list(self._recent)[1:]
-        loss = sum(each.lost for each in samples) / max(sum(each.packets for each in samples), 1)
-        return max(0.05, min(1.0, (1 - loss) / (1 - self.guard.noise_loss)))
+            least = self._rate * 0.8**rounds
+        self._rate = max(passing * gain, least)
 
     def _compete(self, sample: Sample, excessive: bool, next_number: int) -> None:
         congested = excessive or (sample.lost > 0 and self.guard.noise_loss < 0.01)
-        if congested and sample.number >= self._recovery_number:
+        if congested and sample.number >= (self._tcp_recovery_number or 0):
             self._tcp_window = max(self._tcp_window * _TCP_BACK_OFF, 2 * self.packet_size)
-            self._recovery_number = next_number
-        elif sample.number >= self._limited_number and self._rate < self._ceiling:
-            self._tcp_window += _TCP_GROWTH * sample.packets * self.packet_size**2 / self._tcp_window
+            self._tcp_recovery_number = next_number
+        elif sample.number >= self._limited_number and self._rate < min(self._ceiling, self.guard.cap):
+            growth = _TCP_GROWTH * self.packet_size / self._tcp_window
+            if self._tcp_recovery_number is None:
+                growth = max(growth, _TCP_FIRST_GROWTH)
+            self._tcp_window += growth * sample.packets * self.packet_size
         self._rate = self._tcp_window / max(self._srtt, sample.rtt)

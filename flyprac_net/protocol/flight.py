@@ -35,6 +35,8 @@ class Sample(NamedTuple):
     lost: int
     discarded: int
     repaired: int
+    first_share: float
+    """Of all packets up to this one, the share that the node has seen. Meant for the first sample."""
 
 
 def _advance(new: int, old: int, limit: int) -> int:
@@ -112,7 +114,9 @@ class Flight:
         rtt = max(now - feedback.hold - burst.time, 1e-5)
         self._smooth(rtt)
         time = burst.time + rtt
-        return Sample(time, rtt, highest, burst.size, self._bytes_passed, packets, lost, discarded, repaired)
+        seen = min(feedback.received / (highest - self._first_number + 1), 1)
+        counts = packets, lost, discarded, repaired
+        return Sample(time, rtt, highest, burst.size, self._bytes_passed, *counts, seen)
 
     def forget_losses(self) -> None:
         self._packets = self._lost = self._discarded = 0.0

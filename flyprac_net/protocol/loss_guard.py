@@ -1,37 +1,68 @@
 """Telling loss by congestion from loss by noise, where a queue is too short to show as delay.
 
 The test is an experiment. When more is lost than noise explains, the rate is capped below what
-was arriving. If the loss stops, it was congestion, and the cap rises slowly. If it goes on, it
-is noise: it becomes the expected loss, and the cap goes.
+was arriving. If the loss stops, it was congestion, and the cap rises slowly. If it goes on as
+before, it is noise, and becomes the expected loss.
 """
 
 import math
+from dataclasses import dataclass
 
 from flyprac_net.protocol.flight import Sample
 
 _TOLERATED = 0.02
+_MODEST_LOSS = 0.15
 _BACK_OFF = 0.9
-_DEEPEST_CUT = 1 / 8
+_DEEPEST_CUT = 1 / 4
 # The cap rises in steps of a round trip, or of this many packets if that is longer.
-_STEP_PACKETS = 32
+_STEP_PACKETS = 24
+_STEPS_TO_LEVEL, _STEPS_TO_LIFT = 5, 40
 # A verdict of noise is tested again after both of these, since congestion may hide under it.
 _VERDICT_SECONDS, _VERDICT_PACKETS = 15.0, 3000
 _REFINING_PACKETS = 500
+
+
+@dataclass(slots=True)
+class _Stretch:
+    """Totals over a run of packets."""
+
+    packets: float = 0.0
+    lost: float = 0.0
+    size: float = 0.0
+    seconds: float = 0.0
+
+    def add(self, sample: Sample, seconds: float, weight: float = 1.0) -> None:
+        self.packets += sample.packets * weight
+        self.lost += sample.lost * weight
+        self.size += sample.packets * sample.size * weight
+        self.seconds += seconds * weight
+
+    @property
+    def loss(self) -> float:
+        return min(max(self.lost / max(self.packets, 1), 0.0), 0.95)
+
+    @property
+    def sending(self) -> float:
+        return self.size / max(self.seconds, 1e-4)
+
+    @property
+    def arriving(self) -> float:
+        return self.sending * (1 - self.loss)
 
 
 class LossGuard:
     def __init__(self) -> None:
         self.explained = 0.0
         """The loss that the measured bit errors account for."""
-        self._learnt = 0.0
-        self._verdict_time = 0.0
-        self._level = math.inf
-        self._steps = self._deepest = 0.0
+        self._learnt = self._verdict_time = self._last_time = 0.0
+        self._level, self._steps = math.inf, 0.0
         self._cut_number = 0
-        self._last_time = 0.0
-        # A cumulative sum of surplus losses, with the packets and losses since it was last zero.
-        self._surplus = self._packets = self._lost = 0.0
-        self._packets_since_cut = self._lost_since_cut = 0
+        self._surplus = 0.0
+        """A cumulative sum of the losses beyond those expected."""
+        self._suspect = _Stretch()
+        """Since that sum was last zero."""
+        self._since_cut = _Stretch()
+        self._first_cause = self._last_cause = _Stretch()
 
     @property
     def noise_loss(self) -> float:
@@ -39,55 +70,70 @@ class LossGuard:
 
     @property
     def cap(self) -> float:
-        return self._level * (_BACK_OFF + 0.02 * self._steps + (max(self._steps - 6, 0) / 10) ** 3)
+        steps = self._steps / _STEPS_TO_LEVEL
+        return self._level * (_BACK_OFF + (1 - _BACK_OFF) * steps + max(steps - 1.5, 0) ** 3 / 8)
 
     def is_excessive(self, sample: Sample, srtt: float) -> bool:
         """Add a sample, and say whether the loss has become more than chance allows."""
-        elapsed, self._last_time = sample.time - self._last_time, sample.time
-        if sample.number < self._cut_number or not sample.packets:
+        seconds, self._last_time = max(sample.time - self._last_time, 0), sample.time
+        if sample.number - sample.packets < self._cut_number or not sample.packets:
             return False
-        self._age(sample, min(sample.packets / _STEP_PACKETS, elapsed / max(srtt, 0.02)))
+        self._since_cut.add(sample, seconds)
+        self._steps += min(sample.packets / _STEP_PACKETS, seconds / max(srtt, 0.02))
+        if self._steps > _STEPS_TO_LIFT:
+            self._level = math.inf
+        self._review_verdict(sample.time)
         expected = self.noise_loss
-        threshold = 4 + 16 * math.sqrt(expected * (1 - expected))
-        surplus = sample.lost - sample.packets * (expected + _TOLERATED + 0.3 * expected * (1 - expected))
+        variance = expected * (1 - expected)
+        threshold = 4 + 16 * math.sqrt(variance)
+        surplus = sample.lost - sample.packets * (expected + _TOLERATED + 0.3 * variance)
         # No one sample decides, because a single long gap is an outage.
         weight = min(1.0, threshold / 2.5 / surplus) if surplus > 0 else 1.0
         self._surplus += surplus * weight
-        self._packets += sample.packets * weight
-        self._lost += sample.lost * weight
+        self._suspect.add(sample, seconds, weight)
         if self._surplus <= 0:
             self.forgive()
         return self._surplus > threshold
 
+    def ignore_until(self, number: int) -> None:
+        self._cut_number = number
+
     def forgive(self) -> None:
-        self._surplus = self._packets = self._lost = 0.0
+        self._surplus, self._suspect = 0.0, _Stretch()
 
-    def judge(self, rate: float, now: float, next_number: int) -> bool:
-        """Act on excessive loss at `rate`. Returns whether it is noise."""
-        is_noise = self._level < math.inf and self.cap <= self._level and self._packets_since_cut > 0
-        is_noise = is_noise and self._level > self._deepest
-        if is_noise:
-            self._learnt = self._lost_since_cut / self._packets_since_cut
-            self._verdict_time, self._level = now, math.inf
-        else:
-            self._deepest = rate * _DEEPEST_CUT
-            arriving = rate * (1 - self._lost / self._packets) / (1 - self.noise_loss)
-            self._level, self._steps = max(arriving, self._deepest), 0.0
-            self._cut_number = next_number
-            self._packets_since_cut = self._lost_since_cut = 0
+    def judge(self, rate: float, is_doubling: bool, now: float, next_number: int) -> bool:
+        """Act on excessive loss at `rate`. Returns whether there is no sign of congestion after all."""
+        cause, since = self._suspect, self._since_cut
         self.forgive()
-        return is_noise
+        if is_doubling and cause.loss < _MODEST_LOSS and self._level == math.inf:
+            # A doubling rate that met a bottleneck would soon lose far more than this.
+            self._learnt, self._verdict_time = self._since_cut.loss, now
+            return True
+        cut_failed = self._level < math.inf and self._steps <= _STEPS_TO_LEVEL
+        if not cut_failed:
+            self._first_cause = cause
+        elif self._learnt:
+            self._learnt = 0.0
+        elif since.loss > 0.5 * self._last_cause.loss and since.sending < self._last_cause.arriving:
+            return self._accept_as_noise(since.loss, now)
+        self._last_cause, self._since_cut, self._cut_number = cause, _Stretch(), next_number
+        self._level = max(min(cause.arriving / (1 - self.noise_loss), rate), rate * _DEEPEST_CUT)
+        self._steps = 0.0
+        return False
 
-    def _age(self, sample: Sample, steps: float) -> None:
-        self._steps += max(steps, 0)
-        if self._steps > 40:
-            self._level = math.inf
-        self._packets_since_cut += sample.packets
-        self._lost_since_cut += sample.lost
-        if self._learnt and self._level == math.inf:
-            lately = max(self._lost_since_cut, 0) / self._packets_since_cut
-            refining = self._packets_since_cut < _REFINING_PACKETS
-            self._learnt = lately if refining else min(self._learnt, lately * 1.1)
-            old = sample.time > self._verdict_time + _VERDICT_SECONDS
-            if old and self._packets_since_cut > _VERDICT_PACKETS:
+    def _accept_as_noise(self, loss: float, now: float) -> bool:
+        self._learnt, self._verdict_time = loss, now
+        first = self._first_cause
+        chance = 2 * math.sqrt(loss * (1 - loss) / max(first.packets, 1)) + 0.1
+        is_all_noise = first.loss < loss + chance
+        self._level = math.inf if is_all_noise else first.arriving / (1 - loss)
+        self._steps = _STEPS_TO_LEVEL + 1
+        return is_all_noise
+
+    def _review_verdict(self, now: float) -> None:
+        since = self._since_cut
+        if self._learnt and since.packets > 4 * _STEP_PACKETS:
+            refining = since.packets < _REFINING_PACKETS and not self._surplus
+            self._learnt = since.loss if refining else min(self._learnt, since.loss * 1.1)
+            if now > self._verdict_time + _VERDICT_SECONDS and since.packets > _VERDICT_PACKETS:
                 self._learnt = 0.0

@@ -2,8 +2,10 @@
 
 import math
 
-# Timers are good to about a millisecond, so packets due within one leave together.
-_QUANTUM = 0.001
+# Packets due within a few milliseconds leave together, which saves wake-ups at both ends. On a fast
+# link that is cut to what a small socket buffer holds, but not below what timers can keep.
+_SHORT_QUANTUM, _LONG_QUANTUM = 0.001, 0.004
+_BURST_BYTES = 128 * 1024
 # A late wake-up is made up for, or the link would idle; but not by more than a short queue holds.
 _CATCH_UP = 0.03
 
@@ -27,8 +29,13 @@ class Pacer:
 
     def allowance(self, now: float, packet_size: int, most: int) -> int:
         """How many packets of this size, up to `most`, may leave now."""
-        ahead = now + _QUANTUM - self._start(now)
+        quantum = min(max(_BURST_BYTES / self._rate, _SHORT_QUANTUM), _LONG_QUANTUM)
+        ahead = now + quantum - self._start(now)
         return 0 if ahead <= 0 else int(min(most, 1 + ahead * self._rate / packet_size))
+
+    def has_fallen_behind(self, now: float) -> bool:
+        """Whether we were held up for longer than is made up for."""
+        return not self._idle and self._free_at < now - _CATCH_UP
 
     def spend(self, size: int, now: float) -> None:
         self._free_at = self._start(now) + size / self._rate

@@ -45,7 +45,10 @@ class Supply:
         self._first_row = shape.size if self._is_auto else 0
         self._row_limit = ROW_LIMIT - ROW_LIMIT % (shape.group_size or 1)
         # A random start keeps a restarted node, or a second pass, from repeating the same packets.
-        self._next_row = rng.randrange(self._first_row, ROW_LIMIT) if self._is_auto else 0
+        is_random = self._is_auto or not systematic
+        self._next_row = (
+            rng.randrange(self._first_row, self._row_limit, shape.group_size or 1) if is_random else 0
+        )
 
     @property
     def available(self) -> int:

@@ -80,6 +80,8 @@ class Transmitter:
         size = datagram_size + self.hop.overhead
         self._rate = self.congestion.rate(now)
         self._pacer.set_rate(self._rate, now)
+        if self._pacer.has_fallen_behind(now):
+            self.congestion.mark_stalled(self.flight.next_number)
         own = self._pacer.allowance(now, size, min(most, math.ceil(self._window_space() / size)))
         allowed = min(pacer.allowance(now, size, own) for pacer in self._pacers)
         if allowed < own:

@@ -26,6 +26,7 @@ class Transfer(Network):
         key=None,
         timeout=30,
         seed=0,
+        transfer=TRANSFER,
     ):
         channels = channels or (Channel(rate=5e6, delay=0.01),)
         self.rng = Random(seed)
@@ -36,7 +37,7 @@ class Transfer(Network):
             for at, channel in enumerate(channels)
         ]
         self.sender = Sender(
-            TRANSFER, coding or Coding(), self.hops[0], self.rng, 0.0, key=key, timeout=timeout
+            transfer, coding or Coding(), self.hops[0], self.rng, 0.0, key=key, timeout=timeout
         )
         super().__init__([self.sender] + [None] * len(channels), channels, seed)
         for node in range(1, len(self.nodes)):
