@@ -3,14 +3,16 @@
 An asyncio-dgram stream waits for traffic, and whatever came with the datagram that woke it is
 read beside it, as a batch. The stream cannot pass on ancillary data. So the socket is watched
 directly where that is needed: by a wildcard listener, which must know which of its addresses was
-written to, and once traffic is heavy enough to gain from the kernel's joining of datagrams.
+written to, and in heavy traffic, which the kernel may join into larger messages.
 """
 
 import asyncio
 import errno
 import logging
+import math
 import socket
 import time
+from collections import deque
 from collections.abc import Hashable
 from typing import Any, cast
 
@@ -29,8 +31,8 @@ from flyprac_net.settings import Hop
 log = logging.getLogger(__name__)
 
 STREAM_QUEUE = 64
-HEAVY_TRAFFIC = 16
-"""Datagrams found waiting at one wake-up."""
+# Traffic is heavy when one wake-up finds this many datagrams, or a second has this many wake-ups.
+HEAVY_BATCH, HEAVY_WAKE_UPS = 16, 250
 DROP_COUNT_INTERVAL = 0.25
 _NO_ROOM = (errno.EAGAIN, errno.ENOBUFS, errno.ENOMEM)
 
@@ -95,8 +97,11 @@ class UdpEndpoint:
                 transport.max_size = LARGEST_DATAGRAM  # asyncio's 256 KiB costs a memory mapping per read.
             stream = aio.DatagramServer(cast(Any, transport), queue, protocol.errors, protocol.drained)
             try:
-                while self._take_from_stream(await stream.recv(), queue) < HEAVY_TRAFFIC:
-                    pass
+                wake_ups = deque([-math.inf] * HEAVY_WAKE_UPS, HEAVY_WAKE_UPS)
+                while wake_ups[0] < time.monotonic() - 1:
+                    if self._take_from_stream(await stream.recv(), queue) >= HEAVY_BATCH:
+                        break
+                    wake_ups.append(time.monotonic())
             finally:
                 stream.close()
         self._watch_socket()
