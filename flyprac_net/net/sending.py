@@ -10,21 +10,17 @@ from collections.abc import Callable, Iterable
 from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING
 
 from flyprac_net.counters import Counters, Outcome
 from flyprac_net.errors import ConfigError, TransferError
 from flyprac_net.files import FileReport, FileStatus, Outgoing, Progress, load_key
-from flyprac_net.keys import Key
 from flyprac_net.net.driver import Driver
 from flyprac_net.net.endpoint import Endpoint, open_outgoing, paced_hop
 from flyprac_net.net.threads import Worker, in_thread
 from flyprac_net.protocol.machine import BlockConfirmed, Event, Side, TransferEnded
+from flyprac_net.protocol.one_way_sender import OneWaySender
 from flyprac_net.protocol.sender import Sender
 from flyprac_net.settings import Coding, Hop, OneWay
-
-if TYPE_CHECKING:
-    from flyprac_net.protocol.one_way_sender import OneWaySender
 
 PathName = str | os.PathLike[str]
 
@@ -74,7 +70,7 @@ class _Pass:
     def __init__(
         self,
         outgoing: Outgoing,
-        sender: "Sender | OneWaySender",
+        sender: Sender | OneWaySender,
         endpoint: Endpoint,
         worker: Worker,
         on_step: Callable[[_Step], None],
@@ -223,7 +219,10 @@ async def send_files(
     key = None if key_file is None else load_key(key_file)
     counters = counters or Counters()
     tally = _Tally(on_file, on_progress)
-    open_files = partial(Outgoing, names, key=key, stdin_name=stdin_name, one_way=one_way is not None)
+    coding = coding or Coding()
+    # One-way passes add up only if they cut the same blocks, so what decides that names the transfer.
+    cut = repr((coding, mtu, one_way.expect_ber)).encode() if one_way else b""
+    open_files = partial(Outgoing, names, key=key, stdin_name=stdin_name, one_way=bool(one_way), cut=cut)
     async with AsyncExitStack() as cleanup:
         worker = Worker()
         cleanup.callback(worker.retire)
@@ -236,8 +235,23 @@ async def send_files(
                     endpoint = await open_outgoing(to, counters=counters, mtu=mtu, patience=timeout)
                     cleanup.push_async_callback(endpoint.close)
                 hop = paced_hop(endpoint, rate, one_way=one_way is not None)
-                common = outgoing.transfer, coding or Coding(), hop
-                sender = _new_sender(*common, one_way, key, timeout, endpoint.address, counters)
+                given = outgoing.transfer, coding, hop
+                rng, now = random.Random(), time.monotonic()
+                sender: Sender | OneWaySender
+                if one_way:
+                    sender = OneWaySender(
+                        *given, one_way, rng, now, key=key, counters=counters, passes_left=passes_left
+                    )
+                else:
+                    sender = Sender(
+                        *given,
+                        rng,
+                        now,
+                        key=key,
+                        timeout=timeout,
+                        peer_name=endpoint.address,
+                        counters=counters,
+                    )
                 await _Pass(outgoing, sender, endpoint, worker, tally.add).run()
             finally:
                 # Not in the worker, which may be waiting for standard input: closing ends that wait.
@@ -250,23 +264,3 @@ def check_options(rate: float | None, mtu: int | None, timeout: float) -> None:
     Hop(Hop.mtu if mtu is None else mtu, rate=rate)
     if not timeout > 0:
         raise ConfigError(f"--timeout {timeout:g} cannot work: use a number of seconds above 0")
-
-
-def _new_sender(
-    transfer: int,
-    coding: Coding,
-    hop: Hop,
-    one_way: OneWay | None,
-    key: Key | None,
-    timeout: float,
-    peer_name: str,
-    counters: Counters,
-) -> "Sender | OneWaySender":
-    rng, now = random.Random(), time.monotonic()
-    if one_way:
-        from flyprac_net.protocol.one_way_sender import OneWaySender
-
-        return OneWaySender(transfer, coding, hop, one_way, rng, now, key=key, counters=counters)
-    return Sender(
-        transfer, coding, hop, rng, now, key=key, timeout=timeout, peer_name=peer_name, counters=counters
-    )

@@ -16,16 +16,16 @@ from flyprac_net.errors import FlypracError, TransferError
 from flyprac_net.files import BlockRejected, FileReport, FileStatus, Incoming, Store, load_key
 from flyprac_net.net.driver import Driver, log_ending
 from flyprac_net.net.endpoint import Endpoint, open_listener
+from flyprac_net.net.keeping import Keeper
 from flyprac_net.net.threads import Worker, in_thread
 from flyprac_net.protocol.machine import BlockReceived, Event, Side, TransferEnded
+from flyprac_net.protocol.one_way_session import OneWayEnded
 from flyprac_net.protocol.receiver import Receiver
 
 log = logging.getLogger(__name__)
 
 EXPIRY_INTERVAL = 3600.0
 CLOSE_WAIT = 3.0
-NEXT_PASS_WAIT = 2.0
-"""How long `once` waits, after a one-way pass that left holes, for another to begin."""
 
 
 class _Written(NamedTuple):
@@ -57,11 +57,11 @@ class _Disk:
             self._void_round = -1
         return _Written(reply, self._incoming.ended, self._incoming.take_reports())
 
-    def close(self) -> list[FileReport]:
+    def close(self, all_arrived: bool = False) -> list[FileReport]:
         incoming, self._incoming = self._incoming, None
         if incoming is None:
             return []
-        incoming.close()
+        incoming.close(all_arrived)
         return incoming.take_reports()
 
 
@@ -78,12 +78,17 @@ class _Lane:
         self.failure = ""
 
 
+def _failure_of(ended: TransferEnded) -> str:
+    return "" if ended.outcome is Outcome.COMPLETED else ended.reason or "the transfer did not complete"
+
+
 class _Server:
     def __init__(
         self,
         receiver: Receiver,
         endpoint: Endpoint,
         store: Store,
+        out: str | os.PathLike[str],
         once: bool,
         on_file: Callable[[FileReport], None] | None,
     ) -> None:
@@ -92,7 +97,11 @@ class _Server:
         self._store_lock = threading.Lock()
         self._once = once
         self._on_file = on_file
-        self._driver = Driver(receiver, {Side.UPSTREAM: endpoint}, self._handle)
+        self._keeper = Keeper(receiver, out, lambda: self._driver.wake())
+        self._driver: Driver = Driver(
+            receiver, {Side.UPSTREAM: endpoint}, self._handle, after_poll=self._keeper.run_errands
+        )
+        self._failure = ""
         self._lanes: dict[int, _Lane] = {}
         self._loop = asyncio.get_running_loop()
         self._finished: asyncio.Future[str] = self._loop.create_future()
@@ -101,13 +110,14 @@ class _Server:
         self._driver.start()
         try:
             while not (await asyncio.wait([self._finished], timeout=EXPIRY_INTERVAL))[0]:
+                self._keeper.expire()
                 try:
                     await in_thread(self._expire)
                 except Exception as error:
                     log.warning("cannot clear away old partial files: %s", error)
         finally:
             self._driver.stop()
-            await self._close_lanes()
+            await asyncio.gather(self._close_lanes(), self._keeper.close())
         if failure := self._finished.result():
             raise TransferError(failure)
 
@@ -136,7 +146,12 @@ class _Server:
                 lane.round += 1
                 lane.open = False
                 closed = partial(self._closed, lane, event)
-                lane.worker.submit(lane.disk.close, closed, partial(self._close_failed, closed))
+                all_arrived = lane.one_way and event.outcome is Outcome.COMPLETED
+                close = partial(lane.disk.close, all_arrived)
+                lane.worker.submit(close, closed, partial(self._close_failed, closed))
+            elif self._failure or isinstance(event, OneWayEnded) or event.outcome is not Outcome.EXPIRED:
+                # What expires without a block or a goodbye may have been no more than a stray packet.
+                self._finish(_failure_of(event))
 
     def _written(
         self, lane: _Lane, in_round: int, transfer: int, index: int, written: _Written | None
@@ -156,6 +171,8 @@ class _Server:
         self._receiver.confirm(transfer, index, written.reply, now)
         if written.ended:
             self._receiver.finish(transfer, now)
+            if lane.one_way:  # Nobody waits to be told, and further passes can add nothing.
+                self._finish(lane.failure)
 
     def _broke(self, lane: _Lane, transfer: int, error: Exception) -> None:
         lane.failure = str(error) if isinstance(error, FlypracError) else f"internal error: {error!r}"
@@ -172,14 +189,14 @@ class _Server:
         if not lane.open and self._lanes.get(ended.transfer) is lane:
             del self._lanes[ended.transfer]
             lane.worker.retire()
-        if self._once:
-            completed = ended.outcome is Outcome.COMPLETED
-            failure = lane.failure or ("" if completed else ended.reason or "the transfer did not complete")
-            self._loop.call_later(NEXT_PASS_WAIT if failure and lane.one_way else 0, self._finish, failure)
+        self._finish(lane.failure or _failure_of(ended))
 
     def _finish(self, failure: str) -> None:
-        # A failed transfer may have a successor under way: the same `send` again, or its next pass.
-        if not self._finished.done() and not (failure and self._receiver.counters.active_transfers):
+        if not self._once or self._finished.done():
+            return
+        # A failed transfer may have a successor under way: the same `send`, run again.
+        self._failure = failure
+        if not (failure and self._receiver.counters.active_transfers):
             self._finished.set_result(failure)
 
     def _report(self, lane: _Lane, reports: list[FileReport]) -> None:
@@ -230,9 +247,8 @@ async def serve(
         cleanup.push_async_callback(endpoint.close)
         store = await in_thread(lambda: Store(out, key=key, overwrite=overwrite))
         cleanup.callback(store.close)
-        server = _Server(
-            Receiver(random.Random(), key=key, counters=counters), endpoint, store, once, on_file
-        )
+        receiver = Receiver(random.Random(), key=key, counters=counters)
+        server = _Server(receiver, endpoint, store, out, once, on_file)
         if on_listening:
             on_listening(endpoint.address)
         await server.run()

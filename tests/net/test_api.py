@@ -189,3 +189,25 @@ def test_the_manuals_example_runs(capsys):
     exec(manual.partition("```python")[2].partition("```")[0], {})
     assert capsys.readouterr().out == "1 1234\n"
     assert arrived("photo.jpg")
+
+
+def test_once_ends_with_an_error_when_a_one_way_pass_is_too_poor_to_decode():
+    async def scenario():
+        async with running(serve, "inbox", once=True) as (address, server):
+            inside, onward = await open_listener("127.0.0.1:0"), await open_outgoing(address)
+            passed = []
+
+            def lose_nearly_all_data(batches):
+                for datagrams, _ in batches:
+                    if datagrams.shape[1] < 100 or not passed:
+                        passed.append(onward.send(datagrams[:1]))
+
+            inside.start(lose_nearly_all_data)
+            await send_files(make_file("file"), inside.address, rate=10e6, one_way=OneWay())
+            with pytest.raises(TransferError):
+                await server
+            await inside.close()
+            await onward.close()
+
+    asyncio.run(scenario())
+    assert not Path("inbox/file").exists()
