@@ -24,9 +24,7 @@ if TYPE_CHECKING:
 @options.to_option()
 @options.rate_option
 @options.mtu_option
-@click.option(
-    "--seconds", type=float, help="Measure for this long.  [default: about 6, less if that is enough]"
-)
+@click.option("--seconds", type=float, help="Measure for this long.  [default: about 6, as the link needs]")
 @click.option(
     "--timeout",
     type=float,

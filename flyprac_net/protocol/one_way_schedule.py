@@ -26,7 +26,8 @@ _LEAST_SPAN_BYTES, _MOST_SPAN_BYTES = 1 << 20, 6 << 20
 MAX_INTERLEAVED = 64
 
 # On a fast link a turn has several packets, which both ends then handle in one go.
-_TURN_SECONDS, _MAX_TURN_PACKETS = 0.002, 8
+_TURN_SECONDS, _MAX_TURN_PACKETS = 0.01, 16
+_LEAST_TURNS = 16
 _MAX_PACKETS_PER_POLL = 64
 _GOODBYE_COPIES, _GOODBYE_SECONDS = 16, 0.5
 _ABORT_COPIES = 4
@@ -151,7 +152,7 @@ class Schedule:
 
     def _take_turn(self, now: float) -> Transmit:
         self._clock, _, stride, share = heapq.heappop(self._turns)
-        batch = share.take(self._turn_packets)
+        batch = share.take(min(self._turn_packets, 1 + share.shape.size // _LEAST_TURNS))
         if share.ready:
             heapq.heappush(
                 self._turns, (self._clock + stride * len(batch.rows), next(self._order), stride, share)

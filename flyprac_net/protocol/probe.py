@@ -26,6 +26,8 @@ USUAL_SECONDS = 6.0
 """Unless told how long to take, a probe stops after this, or sooner if it has seen enough."""
 # 400 errors put the BER within 10%, 19 times in 20. At 1e-5 that takes this many bits.
 _ENOUGH_EVENTS, _ENOUGH_BITS, _ENOUGH_PACKETS = 400, 4e7, 1000
+# With fewer errors than this the BER may well be a quarter off, so the probe goes on for a while.
+_FEW_EVENTS, _EXTENDED_SECONDS, _EXTENSION_STEP = 150, 10.0, 0.5
 _LEAST_PACKETS, _LONGEST_SECONDS = 30, 30.0
 _MAX_QUESTIONS = SEQUENCE_LIMIT - 4096
 _UNTOLD_CEILING = 20e6
@@ -84,7 +86,9 @@ class _Throttle:
         self._shortest = min(self._shortest, round_trip)
         self.round_trip += (round_trip - self.round_trip) / 8
         recent = Stretch(self._recent[0][0], answer)
-        queue = min(seconds for _, seconds in list(self._recent)[-3:]) - self._shortest
+        queue = (
+            min(seconds for _, seconds in list(self._recent)[-3 if self._starting else -8 :]) - self._shortest
+        )
         if queue > max(_QUEUE_TARGET, self._size / self.rate) or (
             recent.sent > 8 and recent.loss > _OVERLOAD_LOSS
         ):
@@ -92,7 +96,11 @@ class _Throttle:
             step = self._window / 2 if self._starting else min(0.5, self._window / 8)
             self._starting, self._window = False, max(self._window - step, _LEAST_WINDOW)
         else:
-            growth = 1 if self._starting else min(2 / self._window, self._window / 8)
+            growth = (
+                1
+                if self._starting
+                else min(0.25 if queue < _QUEUE_TARGET / 2 else 1 / self._window, self._window / 8)
+            )
             self._window = min(self._window + growth, self._full_window())
 
     def _full_window(self) -> float:
@@ -270,14 +278,21 @@ class Prober:
         seconds = self._seconds or max(USUAL_SECONDS, min(least_time, _LONGEST_SECONDS))
         start = self._now
         yield from self._stream(size, brisk, start + (1 - _GENTLE_SHARE) * seconds)
+        if seconds == USUAL_SECONDS and not self._seconds:
+            while 0 < self._damage.events < _FEW_EVENTS and self._is_worth_extending(brisk, start):
+                yield from self._stream(size, brisk, self._now + _EXTENSION_STEP)
         if brisk.lost:
             spent = max(self._now - start, 1e-3)
             half = min(throttle.rate, (brisk.sent - brisk.lost + 1) * packet / spent) / 2
             yield from self._await_answers()
             yield from self._stream(size, gentle, self._now + _GENTLE_SHARE * seconds, half)
         else:
-            yield from self._stream(size, brisk, start + seconds)
+            yield from self._stream(size, brisk, self._now + _GENTLE_SHARE * seconds)
         yield from self._await_answers()
+
+    def _is_worth_extending(self, stretch: Stretch, start: float) -> bool:
+        is_sure = self._has_enough(stretch, is_gentle=False) or self._damage.bits >= _ENOUGH_BITS
+        return not is_sure and self._now < start + _EXTENDED_SECONDS
 
     def _stream(self, size: int, stretch: Stretch, end: float, rate: float | None = None) -> Steps:
         assert self._throttle

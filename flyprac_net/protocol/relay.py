@@ -120,13 +120,16 @@ class Relay(Listener):
         self._forwarder = Forwarder(hop, key, self.counters) if mode is RelayMode.FORWARD else None
 
     def receive(self, datagrams: Bytes, side: Side, peer: Hashable, now: float) -> None:
-        (self._forwarder or super()).receive(datagrams, side, peer, now)
+        if self._forwarder:
+            self._forwarder.receive(datagrams, side, peer, now)
+        else:
+            super().receive(datagrams, side, peer, now)
 
     def poll(self, now: float) -> list[Transmit]:
-        return (self._forwarder or super()).poll(now)
+        return self._forwarder.poll(now) if self._forwarder else super().poll(now)
 
     def deadline(self) -> float:
-        return (self._forwarder or super()).deadline()
+        return self._forwarder.deadline() if self._forwarder else super().deadline()
 
     def _open(self, transfer: int, one_way: bool, now: float) -> Session:
         rng, key, counters = self._rng, self._link_key, self.counters

@@ -46,7 +46,7 @@ def test_the_ber_is_found_within_a_quarter_in_a_few_seconds(ber):
     assert found.damage.ber == pytest.approx(ber, rel=0.25)
     assert found.damage.bits_per_event == 1 and found.largest_packet == 1500
     assert found.round_trip == pytest.approx(0.02, abs=0.005)
-    assert probe.now < 8 and probe.forward[0].queue_drops == 0
+    assert probe.now < 9 and probe.forward[0].queue_drops == 0
     assert found.verdict().startswith("Damaged packets arrive, and with repair")
 
 
