@@ -14,7 +14,6 @@ from flyprac_net.protocol.loss_guard import LossGuard
 
 _INITIAL_PACKETS = 10
 _INITIAL_BURST_RATE = 12.5e6
-_MIN_RATE = 12.0
 # The queue that we aim for, in seconds: enough to ride out a scheduler's hiccup.
 _QUEUE_LOW, _QUEUE_HIGH = 0.015, 0.04
 # On a fast local link the queue is the receiver's socket, which holds a few megabytes.
@@ -78,19 +77,20 @@ class Congestion:
         target = self._target_queue()
         overflowing = excessive and sample.rtt - delay.base > target
         queue = sample.rtt - delay.base if overflowing else delay.queue
-        self._watch_queue(queue, target, now)
+        self._watch_queue(queue, target, memory, now)
         before = self._rate
-        if self._tcp_window:
+        if self._tcp_window and queue > target / 2:
             self._compete(sample, excessive, next_number)
         elif queue > target:
             self._yield(queue, target, memory)
         else:
             self._grow(queue, target, memory, now)
+            self._tcp_window = self._tcp_window and max(self._tcp_window, self._rate * sample.rtt)
         if overflowing or (self._tcp_window and excessive):
             self.guard.forgive()
         elif excessive:
             self._starting = self.guard.judge(self._rate, self._starting, now, next_number)
-        self._rate = max(min(self._rate, self._ceiling, self.guard.cap), _MIN_RATE)
+        self._rate = min(max(min(self._rate, self.guard.cap), self.packet_size / srtt / 4), self._ceiling)
         if queue > target or self._rate < 0.9 * before or now < self._drain_until:
             delay.yielding_number = next_number
 
@@ -112,20 +112,26 @@ class Congestion:
         """Brings the queue to its target in about three round trips."""
         return max(0.5, 1 + (target - queue) / (2 * self._srtt + max(self._srtt, memory)))
 
-    def _watch_queue(self, queue: float, target: float, now: float) -> None:
+    def _watch_queue(self, queue: float, target: float, memory: float, now: float) -> None:
         held_back = self._rate >= self.guard.cap or self._delay.oldest_number < self._limited_number
         self._empty_since = min(self._empty_since, now) if queue < target / 3 and not held_back else math.inf
-        if queue < target / 2:
+        is_draining = now < self._drain_until + 2 * self._srtt
+        if (is_draining and queue < target / 2) or now - self._empty_since > max(20 * self._srtt, 2):
             self._tcp_window = 0.0
         self._longest_queue = max(self._longest_queue, queue)
-        if queue < target or self._share_not_dropped() < 0.7:
+        # What we held back a round trip ago or more would show by now, were the queue ours.
+        not_yet_seen = (1 - self._gain(queue, target, memory)) * (self._srtt + memory)
+        unexplained = self._yielded - not_yet_seen - 1.5 * (self._longest_queue - queue)
+        if queue < target or self._tcp_window:
             self._yielded = self._longest_queue = 0.0
             self._rate_before_yielding = self._rate
-        elif not self._tcp_window and self._yielded > 1.5 * self._longest_queue + 0.03:
-            # We have held back more than the whole queue, so it is not ours.
+        elif unexplained > target:
             share = max(self._rate, min(self._rate_before_yielding / 2, 4 * self._rate))
-            self._tcp_window = max(share * self._srtt, 4 * self.packet_size)
+            self._tcp_window = max(
+                share * self._srtt, min(_INITIAL_PACKETS * self.packet_size, 4 * share * self._srtt)
+            )
             self._tcp_recovery_number = None
+            self.guard.lift()
 
     def _yield(self, queue: float, target: float, memory: float) -> None:
         delay, gain = self._delay, self._gain(queue, target, memory)
@@ -147,7 +153,7 @@ class Congestion:
             gain = 2
         elif empty_rounds > 4:
             gain = max(gain, 1.25)
-        passing = delay.passing(min(memory, _LONG_MEMORY))
+        passing = delay.passing(min(memory, _LONG_MEMORY)) * min(1, 1.5 * self._share_not_dropped())
         if delay.oldest_number < self._stalled_number:
             least = max(self._rate, min(self._rate * gain**rounds, 4 * passing))
         elif queue < target / 2 or self._starting or delay.oldest_number < self._limited_number:
@@ -157,7 +163,7 @@ class Congestion:
         self._rate = max(passing * gain, least)
 
     def _compete(self, sample: Sample, excessive: bool, next_number: int) -> None:
-        congested = excessive or (sample.lost > 0 and self.guard.noise_loss < 0.01)
+        congested = excessive or (sample.lost > 0 and self.guard.explained < 0.01)
         if congested and sample.number >= (self._tcp_recovery_number or 0):
             self._tcp_window = max(self._tcp_window * _TCP_BACK_OFF, 2 * self.packet_size)
             self._tcp_recovery_number = next_number

@@ -16,6 +16,7 @@ _BACK_OFF = 0.9
 _DEEPEST_CUT = 1 / 4
 # The cap rises in steps of a round trip, or of this many packets if that is longer.
 _STEP_PACKETS = 24
+_LONGEST_STEP = 8.0
 _STEPS_TO_LEVEL, _STEPS_TO_LIFT = 5, 40
 # A verdict of noise is tested again after both of these, since congestion may hide under it.
 _VERDICT_SECONDS, _VERDICT_PACKETS = 15.0, 3000
@@ -79,9 +80,11 @@ class LossGuard:
         if sample.number - sample.packets < self._cut_number or not sample.packets:
             return False
         self._since_cut.add(sample, seconds)
-        self._steps += min(sample.packets / _STEP_PACKETS, seconds / max(srtt, 0.02))
+        self._steps += min(
+            max(sample.packets / _STEP_PACKETS, seconds / _LONGEST_STEP), seconds / max(srtt, 0.02)
+        )
         if self._steps > _STEPS_TO_LIFT:
-            self._level = math.inf
+            self.lift()
         self._review_verdict(sample.time)
         expected = self.noise_loss
         variance = expected * (1 - expected)
@@ -97,6 +100,9 @@ class LossGuard:
 
     def ignore_until(self, number: int) -> None:
         self._cut_number = number
+
+    def lift(self) -> None:
+        self._level = math.inf
 
     def forgive(self) -> None:
         self._surplus, self._suspect = 0.0, _Stretch()

@@ -23,8 +23,10 @@ from flyprac_net.wire.header import MAX_LAG
 # A sender may fill this before it hears of our window, and the window may have shrunk since.
 _WINDOW_SLACK = 1 << 20
 # Each repair has its own budget; this bounds how many run before the socket is read again.
-_MAX_REPAIRS_PER_POLL = 8
+_MAX_REPAIRS_PER_POLL = 4
 _LEAST_FEEDBACK_ROOM = 128
+# A search that goes on this long suggests that our answers vanish for want of a UDP checksum.
+_UNHEARD_PINGS = 3
 
 
 @dataclass(slots=True)
@@ -51,8 +53,8 @@ class ReceivingHalf:
         self._sizes: dict[int, int] = {}
         """Of every generation that is held or decoded."""
         self._changed: dict[int, None] = {}
-        self._search = self._variants = 0
-        self._checksum = False
+        self._search = self._variants = self._search_pings = 0
+        self._checksums: tuple[bool, ...] = (False,)
         self._largest = _LEAST_FEEDBACK_ROOM
 
     @property
@@ -103,10 +105,12 @@ class ReceivingHalf:
         self._address.observe(peer, 1, size, is_newest)
         self._advance(ping.floor)
         if ping.search:
-            earlier = self._variants if ping.search == self._search else 0
-            self._search, self._variants = ping.search, earlier | 1 << ping.variant
-            # Odd variants have a checksum. If only they arrive, our answer had better have one too.
-            self._checksum = not self._variants & 0b01010101
+            if ping.search != self._search:
+                self._search, self._variants, self._search_pings = ping.search, 0, 0
+            self._variants |= 1 << ping.variant
+            self._search_pings += 1
+            if self._search_pings >= _UNHEARD_PINGS:
+                self._checksums = (False, True)
 
     def repair(self, busy: bool, now: float) -> Iterator[Generation]:
         """Work on the generations that have new packets, and yield each. Decoded ones are then let go."""
@@ -145,10 +149,10 @@ class ReceivingHalf:
         self._counters.bit_error_ratio = noise.ber
         arrivals.reported(now)
         datagram = frame_feedback(feedback, self._key)
-        if not self._address.spend(datagram.size):
-            return []
         return [
-            counted(Transmit(datagram, Side.UPSTREAM, self._address.peer, self._checksum), self._counters)
+            counted(Transmit(datagram, Side.UPSTREAM, self._address.peer, checksum), self._counters)
+            for checksum in self._checksums
+            if self._address.spend(datagram.size)
         ]
 
     def _state_needs(self, feedback: Feedback) -> None:

@@ -27,6 +27,8 @@ from flyprac_net.wire.feedback import UNKNOWN_RELAYS, Feedback, Status
 _BUFFER_SECONDS = 4.0
 _BUFFER_ROUND_TRIPS = 8
 _LEAST_WINDOW = 1 << 20
+# A source that lacks a reply asks every two seconds. Pinging on for longer keeps the receiver waiting.
+_SOURCE_PATIENCE = 3.0
 _NO_WAY_BACK = (
     "refused a transfer that needs answers, as the next hop is one-way: add --one-way to its `send`"
 )
@@ -62,6 +64,7 @@ class _Relayed(TwoWaySession):
             return [outgoing.transmitter.goodbye(verb, outgoing.floor, now)] if is_final else []
         outgoing.advance(incoming.floor)
         outgoing.flush = incoming.flush
+        outgoing.awaited_until = self.last_heard + _SOURCE_PATIENCE
         for generation in incoming.repair(busy, now):
             self._pass_on(generation)
         transmits = outgoing.poll(now)

@@ -68,6 +68,8 @@ class SendingHalf:
         self.is_stuck = False
         """A block is too large for the packets that pass."""
         self.recodes = False
+        self.awaited_until = math.inf
+        """After this nobody upstream is waiting for replies, so they are not asked for."""
         self._transfer, self._rng, self._keyed = transfer, rng, key is not None
         self._counters, self._events = counters, events
         self._generations: dict[int, _Outgoing] = {}
@@ -262,7 +264,8 @@ class SendingHalf:
             return math.inf
         awaiting = self._generations or transmitter.path.search
         wait = transmitter.timeout(max(self._timeouts, self._pings)) if awaiting else _IDLE_PING_INTERVAL
-        return max(transmitter.last_sent + wait, transmitter.ready_at)
+        due = max(transmitter.last_sent + wait, transmitter.ready_at)
+        return math.inf if due > self.awaited_until and self.all_across else due
 
     def _probe(self, now: float) -> list[Transmit]:
         """Feedback is overdue, or replies are. Any packet that arrives settles the fate of all before it."""

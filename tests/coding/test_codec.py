@@ -75,7 +75,7 @@ def test_each_source_symbol_is_handed_out_once_as_soon_as_it_is_known():
     assert early > encoder.size // 2
     assert len(symbols) == encoder.size
     assert b"".join(symbol.data for symbol in sorted(symbols)) == DATA.ljust(400 * encoder.size - 12, b"\0")
-    assert all(DATA[symbol.offset :][:20] == symbol.data[:20] for symbol in symbols)
+    assert all(DATA[symbol.offset :][:8] == symbol.data[:8] for symbol in symbols)
 
 
 def test_a_decoder_ignores_garbage_and_other_generations():

@@ -52,7 +52,7 @@ def test_a_restarted_node_costs_only_what_it_held(node, moment, downtime):
     transfer.run(lambda: False, downtime)
     transfer.start(node)
     transfer.finish()
-    assert transfer.sender.counters.bytes_sent < 700_000
+    assert transfer.sender.counters.bytes_sent < 300_000 + 625_000  # A second's worth leaves unanswered.
     assert transfer.now < downtime + 4
     assert not transfer.notices
 
@@ -106,6 +106,12 @@ def test_packets_without_a_checksum_that_vanish_get_one():
     transfer.drop = lambda node, sent: not sent.checksum
     (notice,) = transfer.finish().notices
     assert "without a UDP checksum" in notice
+
+
+def test_feedback_that_vanishes_without_a_checksum_gets_one():
+    transfer = Transfer(100_000, LINK)
+    transfer.drop = lambda node, sent: node == 1 and not sent.checksum
+    assert transfer.finish().now < 8
 
 
 def test_a_relay_cuts_blocks_again_for_a_narrower_hop():
