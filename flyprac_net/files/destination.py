@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import stat
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Self
@@ -66,8 +67,11 @@ class Destination:
     @property
     def ledger(self) -> Ledger:
         if self._ledger is None:
-            # SQLite takes only a path. This open proves that the path has no symlink in it.
-            os.close(os.open(LEDGER_NAME, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600, dir_fd=self.state))
+            # SQLite takes only a path, so look for a symlink first. Not by opening the file: closing
+            # it again would drop the locks that other threads' connections hold.
+            with suppress(FileNotFoundError):
+                if not stat.S_ISREG(os.lstat(LEDGER_NAME, dir_fd=self.state).st_mode):
+                    raise OSError(errno.EIO, f"the replay ledger {LEDGER_NAME} is not a regular file")
             self._ledger = Ledger(os.path.join(self._path, STATE_FOLDER.encode(), LEDGER_NAME.encode()))
         return self._ledger
 

@@ -9,6 +9,8 @@ from contextlib import contextmanager
 LEDGER_NAME = "ledger-v1.sqlite"
 NEVER = -(1 << 63)
 
+# Another transfer holds the lock while it syncs, which on a busy memory card takes long.
+_LOCK_WAIT_SECONDS = 120
 _SCHEMA = "CREATE TABLE IF NOT EXISTS stamps (path BLOB PRIMARY KEY, stamp INTEGER NOT NULL) WITHOUT ROWID"
 _RAISE = (
     "INSERT INTO stamps VALUES (?, ?) ON CONFLICT (path) DO UPDATE SET stamp = max(stamp, excluded.stamp)"
@@ -33,7 +35,7 @@ class Ledger:
 
     def __init__(self, file: bytes) -> None:
         with _as_os_errors():
-            self._database = sqlite3.connect(file, isolation_level=None)
+            self._database = sqlite3.connect(file, timeout=_LOCK_WAIT_SECONDS, isolation_level=None)
             try:
                 # A truncated journal commits durably without a sync of its folder.
                 self._database.execute("PRAGMA journal_mode = TRUNCATE")

@@ -121,3 +121,10 @@ def test_a_damaged_ledger_refuses_files_rather_than_forget(source, out):
     pipe = Pipe([make_file(source / "a", 10)], out, key=KEY).run()
     assert pipe.sent[0].failed
     assert "ledger-v1.sqlite" in pipe.received[0].reason
+
+
+def test_a_symlink_in_place_of_the_ledger_is_not_followed(source, out):
+    (out / ".flyprac").mkdir()
+    (out / ".flyprac/ledger-v1.sqlite").symlink_to(source / "elsewhere")
+    assert Pipe([make_file(source / "a", 10)], out, key=KEY).run().sent[0].failed
+    assert list(tree(source)) == ["a"]
