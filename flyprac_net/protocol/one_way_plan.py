@@ -20,8 +20,8 @@ GENERATION_RISK = 1e-6
 # A larger generation needs a smaller margin, and more arithmetic for each byte.
 _GENERATION_SIZE = 256
 # Segments are cheap and cannot be added later, so they are cut for a link this much worse.
-_NOISE_MARGIN = 4
-_LEAST_PLANNED_BER, _MOST_PLANNED_BER = 2e-4, 6e-3
+_NOISE_MARGIN = 15
+_LEAST_PLANNED_BER, _MOST_PLANNED_BER = 5e-4, 6e-3
 # The model gives the checks that a usual generation needs. An unlucky one needs this many deviations more.
 _CHECK_DEVIATIONS = 2.0
 _LEAST_USEFUL_SHARE = 0.01
