@@ -2,7 +2,6 @@
 
 import sys
 from glob import glob
-from pathlib import Path
 
 from setuptools import Extension, setup
 
@@ -28,6 +27,5 @@ extensions = [
 ]
 if sys.platform == "linux":
     extensions.append(extension("flyprac_net.net._mmsg", "mmsg"))
-extensions = [each for each in extensions if Path(each.sources[0]).exists()]
 
 setup(ext_modules=extensions, options={"bdist_wheel": {"py_limited_api": "cp311"}})

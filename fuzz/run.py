@@ -8,7 +8,9 @@ import importlib
 import subprocess
 import sys
 from pathlib import Path
+from random import Random
 
+SEEDS = 28
 HERE = Path(__file__).resolve().parent
 TARGETS = sorted(path.stem for path in HERE.glob("targets/[a-z]*.py"))
 
@@ -20,6 +22,9 @@ def fuzz(name: str, seconds: int) -> None:
         target = importlib.import_module(f"targets.{name}")
     corpus = HERE.parent / "build/corpus" / name
     corpus.mkdir(parents=True, exist_ok=True)
+    # The targets read their input as a long series of choices, so an empty one is a poor start.
+    for seed in range(SEEDS):
+        (corpus / f"seed-{seed}").write_bytes(Random(seed).randbytes(16 << seed % 7))
     options = f"-max_total_time={seconds} -timeout=60 -max_len=2048 -len_control=0 -print_final_stats=1"
     keep = f"-artifact_prefix={HERE}/found/{name}-"
     atheris.Setup([sys.argv[0], *options.split(), "-report_slow_units=60", keep, str(corpus)], target.run)

@@ -1,0 +1,142 @@
+"""Rewrites the tables of docs/performance.md and README.md, and the plot, from the files in results/.
+
+A table stands between the lines `<!-- table: NAME -->` and `<!-- end -->`.
+"""
+
+import re
+from collections.abc import Callable, Iterable
+from statistics import median
+
+import speed_table
+from goodput import PEERS, ROWS
+from harness import ROOT, Results
+from matplotlib.figure import Figure
+from sharing import CASES
+
+GOODPUT, SHARING, SPEED = Results("goodput"), Results("sharing"), Results("speed")
+PLOTTED_PEERS = ("uftp-512", "uftp", "bbr", "aioquic", "cubic")
+Table = Iterable[list[str]]
+
+
+def share(row: str, contender: str, figure: str = "share") -> float | None:
+    runs = GOODPUT.under(row, contender)
+    return median(run[figure] for run in runs) if runs else None
+
+
+def show(value: float | None, digits: int = 2) -> str:
+    return "" if value is None else f"{value:.{digits}f}"
+
+
+def best_peer(row: str) -> tuple[float, str]:
+    return max((share(row, peer) or 0, title) for peer, (title, _) in PEERS.items())
+
+
+def goodput() -> Table:
+    yield ["Channel", "flyprac", "Not told the rate", "Floor", "Limit", "Of the limit", "Best peer"]
+    for name, row in ROWS.items():
+        ours, (best, peer) = share(name, "flyprac"), best_peer(name)
+        missed = " (missed)" * (ours is not None and ours < (row.floor or 0))
+        rival = f"{best:.3f} {peer}" if best >= 0.0005 else "0"
+        yield [
+            row.title,
+            show(ours, 3),
+            show(share(name, "untold"), 3),
+            show(row.floor) + missed,
+            show(row.limit),
+            "" if ours is None else f"{ours / row.limit:.0%}",
+            f"**{rival}**" if best > (ours or 0) else rival,
+        ]
+
+
+def peers() -> Table:
+    yield ["Channel", *(title for title, _ in PEERS.values())]
+    for name, row in ROWS.items():
+        yield [row.title, *(show(share(name, peer)) for peer in PEERS)]
+
+
+def costs() -> Table:
+    yield [
+        "Channel",
+        "Range of shares",
+        "File bytes per byte sent",
+        "Feedback",
+        "Queue drops",
+        "The same, not told",
+    ]
+    for name, row in ROWS.items():
+        if shares := [run["share"] for run in GOODPUT.under(name, "flyprac")]:
+            ratios = [share(name, "flyprac", "feedback")]
+            ratios += [share(name, contender, "queue_drops") for contender in ("flyprac", "untold")]
+            yield [
+                row.title,
+                f"{min(shares):.3f} to {max(shares):.3f}",
+                show(share(name, "flyprac", "efficiency"), 3),
+                *("" if ratio is None else f"{ratio:.1%}" for ratio in ratios),
+            ]
+
+
+def sharing() -> Table:
+    yield ["flyprac is", "Its share", "TCP cubic's share"]
+    for name, (title, _, _) in CASES.items():
+        if runs := SHARING.under(name):
+            yield [title, *(show(median(run[flow] for run in runs)) for flow in ("flyprac", "tcp"))]
+
+
+def machines() -> Table:
+    yield ["Figures", "Measured on", "Date"]
+    for title, results in (("Goodput", GOODPUT), ("Sharing", SHARING), ("Speed", SPEED)):
+        dates = sorted({run["date"] for run in results.runs.values()})
+        yield [title, results.machine, " to ".join(dates[:1] + dates[1:][-1:])]
+
+
+TABLES: dict[str, Callable[[], Table]] = {
+    "goodput": goodput,
+    "peers": peers,
+    "costs": costs,
+    "sharing": sharing,
+    "speed": lambda: speed_table.rows(SPEED),
+    "machines": machines,
+}
+
+
+def markdown(marker: re.Match[str]) -> str:
+    head, *body = TABLES[marker[1]]()
+    lines = ("| " + " | ".join(cells) + " |\n" for cells in (head, ["---"] * len(head), *body))
+    return f"<!-- table: {marker[1]} -->\n\n{''.join(lines)}\n<!-- end -->"
+
+
+def plot() -> None:
+    rows = {name: row for name, row in ROWS.items() if row.ber is not None}
+    places = [row.ber or 1e-6 for row in rows.values()]  # A clean link has no place on a log scale.
+    figure = Figure((7.5, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot(places, [row.limit for row in rows.values()], ":", color="grey", label="limit of the link")
+    axes.plot(places, [share(name, "flyprac") for name in rows], "o-", color="black", lw=2.5, label="flyprac")
+    for peer, marker in zip(PLOTTED_PEERS, "s^vDx", strict=True):
+        axes.plot(
+            places, [share(name, peer) for name in rows], marker=marker, ms=4, lw=1, label=PEERS[peer][0]
+        )
+    axes.set(
+        xscale="log", xlabel="bit error rate", ylabel="share of the link that arrives", ylim=(-0.02, 1.02)
+    )
+    axes.set_title("5 Mbit/s, 10 ms each way, bits flipped in whole IP packets", fontsize=10)
+    axes.set_xticks(places, [row.title.removeprefix("BER ") for row in rows.values()])
+    axes.minorticks_off()
+    axes.grid(alpha=0.25)
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside right center", frameon=False)
+    (ROOT / "docs/img").mkdir(exist_ok=True)
+    figure.savefig(ROOT / "docs/img/goodput.png", dpi=120, metadata={"Software": None})
+
+
+def main() -> None:
+    for page in (ROOT / "docs/performance.md", ROOT / "README.md"):
+        old = page.read_text()
+        if (new := re.sub(r"<!-- table: (\w+) -->.*?<!-- end -->", markdown, old, flags=re.DOTALL)) != old:
+            page.write_text(new)
+    plot()
+    print("Updated docs/performance.md and docs/img/goodput.png")
+
+
+if __name__ == "__main__":
+    main()
