@@ -61,7 +61,8 @@ class Congestion:
         self._stalled_number = next_number
 
     def update(self, sample: Sample, srtt: float, next_number: int, now: float) -> None:
-        excessive = self.guard.is_excessive(sample, srtt)
+        is_queued = len(self._delay) > 1 and self._delay.queue > self._target_queue() / 2
+        excessive = self.guard.is_excessive(sample, srtt, is_queued)
         if 2 * sample.size < self.packet_size:
             return  # A short packet's round trip is shorter on a slow link.
         self._srtt, delay = srtt, self._delay

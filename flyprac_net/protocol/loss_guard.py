@@ -31,6 +31,7 @@ class _Stretch:
     lost: float = 0.0
     size: float = 0.0
     seconds: float = 0.0
+    queued: float = 0.0
 
     def add(self, sample: Sample, seconds: float, weight: float = 1.0) -> None:
         self.packets += sample.packets * weight
@@ -74,17 +75,21 @@ class LossGuard:
         steps = self._steps / _STEPS_TO_LEVEL
         return self._level * (_BACK_OFF + (1 - _BACK_OFF) * steps + max(steps - 1.5, 0) ** 3 / 8)
 
-    def is_excessive(self, sample: Sample, srtt: float) -> bool:
+    def is_excessive(self, sample: Sample, srtt: float, is_queued: bool) -> bool:
         """Add a sample, and say whether the loss has become more than chance allows."""
         seconds, self._last_time = max(sample.time - self._last_time, 0), sample.time
         if sample.number - sample.packets < self._cut_number or not sample.packets:
             return False
         self._since_cut.add(sample, seconds)
+        self._since_cut.queued += sample.packets * is_queued
+        was_on_trial = self._is_on_trial()
         self._steps += min(
             max(sample.packets / _STEP_PACKETS, seconds / _LONGEST_STEP), seconds / max(srtt, 0.02)
         )
         if self._steps > _STEPS_TO_LIFT:
             self.lift()
+        if was_on_trial and not self._is_on_trial() and self._loss_goes_on():
+            self._accept_as_noise(self._since_cut.loss, sample.time)
         self._review_verdict(sample.time)
         expected = self.noise_loss
         variance = expected * (1 - expected)
@@ -115,19 +120,31 @@ class LossGuard:
             # A doubling rate that met a bottleneck would soon lose far more than this.
             self._learnt, self._verdict_time = self._since_cut.loss, now
             return True
-        cut_failed = self._level < math.inf and self._steps <= _STEPS_TO_LEVEL
-        if not cut_failed:
+        if not self._is_on_trial():
             self._first_cause = cause
         elif self._learnt:
             self._learnt = 0.0
-        elif since.loss > 0.5 * self._last_cause.loss and since.sending < self._last_cause.arriving:
+        elif self._loss_goes_on():
             return self._accept_as_noise(since.loss, now)
         self._last_cause, self._since_cut, self._cut_number = cause, _Stretch(), next_number
         self._level = max(min(cause.arriving / (1 - self.noise_loss), rate), rate * _DEEPEST_CUT)
         self._steps = 0.0
         return False
 
+    def _is_on_trial(self) -> bool:
+        return self._level < math.inf and self._steps <= _STEPS_TO_LEVEL
+
+    def _loss_goes_on(self) -> bool:
+        """Whether much of the loss remains, although we have sent less than got through before."""
+        since, cause = self._since_cut, self._last_cause
+        # A stretch is singled out by its losses, so for a small loss it overstates them threefold.
+        least = max(_TOLERATED * 0.75, (cause.loss - self.explained) * min(0.2 + cause.loss, 0.6))
+        is_slower = since.sending * (1 - self.noise_loss) < 1.03 * cause.arriving
+        # If a queue stood all the while, another flow took what we gave up.
+        return is_slower and since.queued < since.packets / 2 and since.loss - self.noise_loss > least
+
     def _accept_as_noise(self, loss: float, now: float) -> bool:
+        self.forgive()
         self._learnt, self._verdict_time = loss, now
         first = self._first_cause
         chance = 2 * math.sqrt(loss * (1 - loss) / max(first.packets, 1)) + 0.1

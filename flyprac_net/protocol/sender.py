@@ -20,7 +20,7 @@ from flyprac_net.wire.receipt import unpack_receipt, witness_of
 # What any node will hold for a transfer before it has said so.
 _FIRST_WINDOW = 1 << 20
 # Enough for a fast local link; a long one gets several round trips' worth, if the path will hold it.
-_USUAL_WINDOW = 12 << 20
+_USUAL_WINDOW = 8 << 20
 _WINDOW_ROUND_TRIPS = 8
 # Blocks are read this far ahead, so that the disk never idles the link.
 _READ_AHEAD_SECONDS = 0.02

@@ -162,6 +162,7 @@ class SendingHalf:
         outgoing = self._outgoing(upstream.generation)
         if outgoing.upstream != upstream:
             outgoing.upstream, outgoing.cut = upstream, None
+            self.tuner.expect_as_much_again(upstream)
             if shape := self.tuner.adapt(upstream):
                 self._begin(outgoing, shape)
         return outgoing

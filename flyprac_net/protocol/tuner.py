@@ -21,7 +21,9 @@ from flyprac_net.wire.layout import Layout
 UNKNOWN_NOISE = Noise(1e-3, 1.0)
 _BITS_TO_JUDGE = 100_000
 # Until the whole path has reported, blocks stay small enough to be cut again for any hop.
-_FIRST_SIZE = 48
+_FIRST_SIZE = 32
+# A relay is never told a transfer's length, so it expects as much again as it has seen.
+_LEAST_EXPECTED_PACKETS = 1000
 _MIN_BLOCK_SIZE = 100
 _SEGMENTED = (Scheme.FLY_PRAC, Scheme.S_PRAC)
 
@@ -87,6 +89,9 @@ class Tuner:
         """Note the bytes still to come. A relay's delay is weighed against the whole transfer."""
         if remaining is not None:
             self._total_packets = max(self._total_packets or 1, remaining // self.room)
+
+    def expect_as_much_again(self, upstream: Shape) -> None:
+        self._total_packets = max(_LEAST_EXPECTED_PACKETS, upstream.generation * upstream.size)
 
     def checks(self, shape: Shape, generous: bool = False) -> float:
         """Packets beyond its size that a generation is likely to need."""
@@ -171,7 +176,7 @@ class Tuner:
             self.noise,
             self.room,
             loss=self.loss,
-            relays=0 if self.relays == UNKNOWN_RELAYS else self.relays,
+            relays=1 if self.relays == UNKNOWN_RELAYS else self.relays,
             packets_left=self._total_packets,
             packet_rate=self.packet_rate,
             size=size,
