@@ -142,7 +142,7 @@ class Decoder(_Holder):
     @property
     def data(self) -> bytes | None:
         """All the data, once it is decoded and its hash has verified."""
-        block = self._generation and self._generation.block
+        block = self._generation.block if self._generation else None
         return None if block is None else bytes(block)
 
     @property

@@ -65,7 +65,8 @@ class Forwarder:
         return -math.inf if self._backwards else self._pacer.ready_at if self._queue else math.inf
 
     def _enqueue(self, transfer: int, datagrams: Bytes, peer: Hashable) -> None:
-        route = self._routes[transfer] = self._routes.pop(transfer, None) or ReplyAddress()
+        route = self._routes.pop(transfer, ReplyAddress())
+        self._routes[transfer] = route
         route.observe(peer, len(datagrams), datagrams.size, is_newest=True)
         if len(self._routes) > _MAX_ROUTES:
             del self._routes[next(iter(self._routes))]

@@ -256,7 +256,7 @@ def parse_data(datagrams: Bytes, header_flips: NDArray[np.int8], trusted: bool) 
     legible = None
     if header.extension_size:
         flips = mend_protected(extension_area, header.extension_size)
-        legible = (flips >= 0).all(axis=1)
+        legible = flips.min(axis=1) >= 0
         header_flips = header_flips + flips.max(axis=1)
     ocrcs = ocrc_area.copy().view("<u4")[:, 0].astype(np.uint32, copy=False)
     seeds = _ocrc_seeds(datagrams, extensions)

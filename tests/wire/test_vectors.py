@@ -49,8 +49,8 @@ def from_the_product():
     mix = np.frombuffer(pack_mix([1, 3], 0)[1], np.uint8)[None]
     receipt = pack_receipt(TRANSFER, Receipt(4, [b"\x01", b""]), BLOCK[-16:], None)
     feedback = Feedback(
-        TRANSFER, incarnation=9, sequence=2, highest=77, received=60, hold=1024e-6, base=4, span=3, needs={6: 2},
-        window=1 << 20, event_rate=2**-10, receipt=receipt,
+        TRANSFER, incarnation=9, sequence=2, highest=77, received=60, hold=1024e-6,
+        base=4, span=3, needs={6: 2}, window=1 << 20, event_rate=2**-10, receipt=receipt,
     )  # fmt: skip
     crcs = dict(zip(POLYNOMIALS, (CRC8, CRC16, CRC32K, CRC32C), strict=True))
     values = {name: crc.of(b"123456789").to_bytes(crc.size, "little") for name, crc in crcs.items()} | {
