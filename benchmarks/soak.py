@@ -9,6 +9,7 @@ import asyncio
 import json
 import os
 import random
+import signal
 import socket
 import subprocess
 import sys
@@ -177,6 +178,7 @@ def main() -> None:
     parser.add_argument("--transfers", type=int, default=2000, help="transfers beside garbage (default 2000)")
     parser.add_argument("--key", action="store_true", help="use a key")
     options = parser.parse_args()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         soak = Soak(stack, options.key)
         soak.sample("idle")

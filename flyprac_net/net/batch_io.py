@@ -2,7 +2,7 @@
 
 import os
 import socket
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import groupby
 from typing import Any
 
@@ -47,6 +47,25 @@ def as_batches(datagrams: Iterable[tuple[bytes, Peer]]) -> list[Batch]:
         rows = [data for data, _ in run]
         batches.append((np.ndarray((len(rows), length), np.uint8, bytearray().join(rows)), peer))
     return batches
+
+
+def gathered(batches: list[Batch]) -> list[Batch]:
+    """Join each peer's batches where other peers' came between them. A peer's own order is kept.
+
+    A batch costs much the same whatever its size, so this makes a crowded node faster as it falls behind.
+    """
+    if len(batches) < 2:
+        return batches
+    runs: list[tuple[list[Bytes], Hashable]] = []
+    latest: dict[Hashable, list[Bytes]] = {}
+    for datagrams, peer in batches:
+        parts = latest.get(peer)
+        if parts and parts[0].shape[1] == datagrams.shape[1]:
+            parts.append(datagrams)
+        else:
+            parts = latest[peer] = [datagrams]
+            runs.append((parts, peer))
+    return [(np.concatenate(parts) if len(parts) > 1 else parts[0], peer) for parts, peer in runs]
 
 
 class PlainIo:

@@ -22,7 +22,7 @@ enum {
     SLOT = 65536 + 1600,
     /* After a message this long, the next is read alone, straight into its place. */
     LONG_MESSAGE = 24000,
-    MAX_RUNS = 128,
+    MAX_RUNS = 256,
     MAX_SEGMENTS = 64,
     MAX_UDP_PAYLOAD = 65507,
     ROWS_PER_CALL = 512,

@@ -23,7 +23,7 @@ from flyprac_net.errors import ConfigError, FlypracError
 from flyprac_net.gf import Bytes
 from flyprac_net.net import sockets
 from flyprac_net.net.address import HostPort, is_loopback
-from flyprac_net.net.batch_io import LARGEST_DATAGRAM, Peer, as_batches, batch_io, peer_of
+from flyprac_net.net.batch_io import LARGEST_DATAGRAM, Peer, as_batches, batch_io, gathered, peer_of
 from flyprac_net.net.endpoint import Batch, Deliver
 from flyprac_net.net.resolve import Resolved, resolve
 from flyprac_net.settings import Hop
@@ -121,7 +121,7 @@ class UdpEndpoint:
         if self.behind or time.monotonic() > self._drops_counted_at + DROP_COUNT_INTERVAL:
             self._count_drops()
         try:
-            self._deliver(earlier + batches)
+            self._deliver(gathered(earlier + batches))
         except Exception as error:
             log.exception("internal error on datagrams at %s: %r", self.address, error)
         return sum(len(datagrams) for datagrams, _ in batches)

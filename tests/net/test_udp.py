@@ -92,20 +92,22 @@ def test_batches_arrive_whole_and_in_order_and_can_be_answered(host, checksum):
     asyncio.run(scenario())
 
 
-def test_runs_split_where_the_length_or_the_source_changes():
+def test_each_peers_datagrams_are_batched_until_their_length_changes():
     async def scenario():
         listener = await open_listener("127.0.0.1:0")
         with plain_socket() as first, plain_socket() as second:
-            for source, length in [(first, 1)] + [(first, 9)] * 3 + [(second, 9)] * 2 + [(second, 8)]:
-                source.sendto(bytes(length), ("127.0.0.1", port_of(listener)))
+            turns = [(first, 1), (first, 9), (second, 9), (first, 9), (second, 9), (second, 8), (first, 9)]
+            for number, (source, length) in enumerate([*turns, (second, 9)]):
+                source.sendto(bytes([number] * length), ("127.0.0.1", port_of(listener)))
             inbox = Inbox(listener)
-            await inbox.wait_for(7)
+            await inbox.wait_for(8)
             a, b = first.getsockname()[1], second.getsockname()[1]
-        assert [(batch.shape, peer[1]) for batch, peer in inbox.batches] == [
-            ((1, 1), a),
-            ((3, 9), a),
-            ((2, 9), b),
-            ((1, 8), b),
+        assert [(peer[1], batch[:, 0].tolist()) for batch, peer in inbox.batches] == [
+            (a, [0]),
+            (a, [1, 3, 6]),
+            (b, [2, 4]),
+            (b, [5]),
+            (b, [7]),
         ]
         await listener.close()
 
