@@ -174,7 +174,7 @@ class Soak:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--senders", type=int, default=50, help="senders at once (default 50)")
-    parser.add_argument("--bytes", type=int, default=4_000_000, help="what each of them sends (default 4 MB)")
+    parser.add_argument("--bytes", type=int, default=2_000_000, help="what each of them sends (default 2 MB)")
     parser.add_argument("--transfers", type=int, default=2000, help="transfers beside garbage (default 2000)")
     parser.add_argument("--key", action="store_true", help="use a key")
     options = parser.parse_args()

@@ -155,7 +155,7 @@ async def run_demo(plan: Plan) -> Result:
         for node in chain:
             await node.address()
 
-        options = ("--to", addresses[0], "--scheme", plan.scheme, "--timeout", str(PATIENCE))
+        options = ("--to", addresses[0], "--scheme", plan.scheme, "--timeout", str(PATIENCE), "--in-demo")
         sender = await _spawn(cleanup, "send", str(source), *options, show_progress=True)
         sent = await sender.event("summary")
         summaries = await asyncio.gather(*(node.stop() for node in chain))

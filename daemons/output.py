@@ -108,6 +108,8 @@ class Output:
         """More keys for the summary, which override the standard ones."""
         self.closing_words: Callable[[], str] | None = None
         """The summary for people, if all went well."""
+        self.prints_error = True
+        """False leaves the error to the summary alone."""
         self._counters = counters
         self._daemon = daemon
         self._latest_warning = ""
@@ -144,7 +146,8 @@ class Output:
         if self._counters:
             keys |= packet_totals(self._counters)
         if status:
-            if message != self._latest_warning:  # A lone failed file has just been named.
+            # A lone failed file has just been named.
+            if self.prints_error and message != self._latest_warning:
                 self.warn(message)
             keys["error"] = message
         words = self.closing_words() if self.closing_words and not status else None

@@ -42,8 +42,16 @@ if TYPE_CHECKING:
 @options.key_options
 @options.metrics_option
 @options.json_option
+# The demo's sender draws its bar on the demo's terminal, but the demo says how it ended.
+@click.option("--in-demo", is_flag=True, hidden=True)
 def command(
-    paths: tuple[str, ...], watch: bool, insecure: bool, metrics: str | None, as_json: bool, **settings: Any
+    paths: tuple[str, ...],
+    watch: bool,
+    in_demo: bool,
+    insecure: bool,
+    metrics: str | None,
+    as_json: bool,
+    **settings: Any,
 ) -> None:
     """Send files and folders. A PATH of - is standard input.
 
@@ -54,6 +62,7 @@ def command(
     with Output(as_json, counters, daemon=watch) as output:
         from flyprac_daemons.running import metrics_server, run
 
+        output.prints_error = not in_demo
         output.summary.update(files=0, bytes=0)
         sender = _Sender(output, counters, settings)
         with metrics_server(metrics, "send", counters) as metrics_address:
