@@ -70,11 +70,12 @@ def measure(sample, seed):
 
 
 def least_squares(residuals, start):
-    """Levenberg-Marquardt, with outliers weighed down."""
+    """Levenberg-Marquardt, with outliers weighed down. Expecting too few checks is the worse mistake."""
 
     def softened(point):
         errors = residuals(point)
-        return np.append(errors / (1 + (errors / 0.4) ** 2) ** 0.25, 0.01 * point)
+        errors = errors / (1 + (errors / 0.6) ** 2) ** 0.25
+        return np.append(np.where(errors < 0, 1.5 * errors, errors), 0.01 * point)
 
     point, damping = np.array(start, float), 1.0
     for _ in range(80):

@@ -75,17 +75,19 @@ static inline void propose_agreed_errors(Position *at, int packet, Source source
             propose(at, (Candidate){column, column + 1, error, !(error & (error - 1))});
         if (error || !whole || is_single(at, whole))
             continue;
-        if (source == ANY_BITS) {
-            propose_each_bit(at, column);
-            continue;
-        }
-        /* A bit is likely if, without it, one bit of another packet explains the column. */
+        int known = at->candidate_count;
+        /* A bit is likely if, without it, one bit of another packet explains the column.
+         * Two checks often allow that by chance; three hardly ever do. */
         unsigned likely = 0;
         for (int bit = 0; bit < 8; bit++)
             likely |= may_be_single(at, whole ^ by_bit[bit]) << bit;
         for (int bit = 0; likely >> bit; bit++)
             if (likely >> bit & 1 && is_single(at, whole ^ by_bit[bit]))
-                propose(at, (Candidate){column, column + 1, 1 << bit, false});
+                propose(at, (Candidate){column, column + 1, 1 << bit, at->checks > 2});
+        if (source == ANY_BITS && (at->checks == 2 || at->candidate_count == known)) {
+            at->candidate_count = known;
+            propose_each_bit(at, column);
+        }
     }
     at->budget -= 4 * at->broken_count;
 }

@@ -21,7 +21,7 @@ Errors = list[tuple[int, int]]
 # A step takes about this many times as long as in C, and a budget is a promise about time.
 _STEP_COST = 16
 _MAX_DEPTH = 10
-_FIRST_TRIALS, _TRIALS_GROWTH, _COSTLY_TRIALS = 200, 8, 10000
+_FIRST_TRIALS, _TRIALS_GROWTH = 200, 8
 _MAX_DIRTY_FOR_LOTS = 24
 _LIKELY_BITS, _LIKELY_PAIRS, _ANY_BITS, _RUNS = range(4)
 _TIMES = [row.tobytes() for row in MUL]
@@ -127,9 +127,11 @@ class _Position:
                 if agreeing or error.bit_count() <= 1 + (source == _LIKELY_PAIRS):
                     yield _Candidate([(column, error)], agreeing and error.bit_count() == 1)
             elif not agreeing or whole not in self.singles:
-                for bit, signature in by_bit.items():
-                    if source == _ANY_BITS or whole ^ signature in self.singles:
-                        yield _Candidate([(column, bit)])
+                likely = [bit for bit, signature in by_bit.items() if whole ^ signature in self.singles]
+                if source == _ANY_BITS and not (likely and self.checks > 2):
+                    yield from (_Candidate([(column, bit)]) for bit in _BITS)
+                else:
+                    yield from (_Candidate([(column, bit)], self.checks > 2) for bit in likely)
 
     def overlapping(self, packet: int, start: int, stop: int) -> Iterator[int]:
         """The packets that may share these columns: the owners of the nearest ones, then some drawn by lot."""
@@ -202,7 +204,7 @@ class _Position:
         repaired = False
         self.survey()
         for packet in self.dirty:
-            if self.budget <= 0 or (repaired and trials >= _COSTLY_TRIALS):
+            if self.budget <= 0:
                 break
             found = self.run_candidates(packet) if source == _RUNS else self.bit_candidates(packet, source)
             repaired |= self.repair_by_subset(packet, list(found), trials, chances)

@@ -8,7 +8,6 @@
 /* Every segment gets a few trials before any gets many: each repair makes the others easier. */
 #define FIRST_TRIALS 200
 #define TRIALS_GROWTH 8
-#define COSTLY_TRIALS 10000
 #define MAX_DIRTY_FOR_LOTS 24
 
 typedef enum { NO_BIT, BROKEN_BIT, ANY_BIT } Freedom;
@@ -92,7 +91,7 @@ static inline bool repair_by_subset(Position *at, int packet, int64_t trials)
     return false;
 }
 
-/* One try at every dirty segment. A costly sweep stops at its first repair. */
+/* One try at every dirty segment. */
 static inline bool sweep(Position *at, Source source, int64_t trials)
 {
     bool repaired = false;
@@ -108,8 +107,6 @@ static inline bool sweep(Position *at, Source source, int64_t trials)
         else
             propose_bits(at, at->dirty[i], source);
         repaired |= repair_by_subset(at, at->dirty[i], trials);
-        if (repaired && trials >= COSTLY_TRIALS)
-            break;
     }
     return repaired;
 }

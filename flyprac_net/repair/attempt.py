@@ -1,5 +1,6 @@
 """One attempt at rungs 3 and 4, on a copy of a generation's damaged packets."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,15 +11,13 @@ from flyprac_net.gf.search import MAX_CHECKS, Method, search
 from flyprac_net.repair.checks import Checks
 from flyprac_net.repair.erasures import solve_erasures
 from flyprac_net.repair.held import Held, Mask, Slots
-from flyprac_net.repair.segments import Segments, Syndromes
+from flyprac_net.repair.segments import Segments, Syndromes, vouched_for
 
-# The OCRC crosses the same noise. Allowing two wrong bits in it lets one wrong repair in 8 million pass.
-_OCRC_FLIPS = 2
 # False repairs are taken back and redone. After this many rounds, another check is the better way.
 _MAX_ROUNDS = 16
 _GLANCES_PER_BUDGET = 32
 # Single wrong bits leave neighbouring columns independent. Bursts show as at least this correlation.
-_BURSTY = 0.2
+_BURSTY, _BURSTY_DEVIATIONS = 0.15, 2
 _BIT_TRIALS = {Method.BITS: 12800, Method.BURSTS: 1600}
 _BURST_TRIALS = {Method.BITS: 200, Method.BURSTS: 1600}
 # Error patterns that one try may test, by ICRC width: a false fit once in 32, 64 and 512 times.
@@ -27,19 +26,14 @@ _CHANCES = {1: 1 << 3, 2: 1 << 10, 4: 1 << 23}
 _UNCONFIRMED_CHANCES = 1 << 20
 
 
-def confirmed(held: Held, slots: Slots, symbols: Bytes, syndromes: Syndromes) -> tuple[Mask, Mask]:
-    """Which of these packets their OCRC confirms, and which have no dirty segment."""
-    clean = ~syndromes.any(axis=1)
-    return np.bitwise_count(held.ocrc_errors(slots, symbols)) <= clean * np.uint8(_OCRC_FLIPS), clean
-
-
-def _neighbour_correlation(broken: Mask) -> float:
-    count = np.count_nonzero(broken)
-    share = count / len(broken)
-    return (
-        float((np.count_nonzero(broken[1:] & broken[:-1]) / count - share) / (1 - share))
-        if 0 < share < 1
-        else 0
+def _has_bursts(broken: Mask, bounds: Slots) -> bool:
+    """Whether broken columns are neighbours more often than chance would make them at their position."""
+    counts = np.add.reduceat(broken, bounds[:-1], dtype=np.intp)
+    shares = counts / (bounds[1:] - bounds[:-1])
+    by_chance = float(counts @ shares)
+    excess, most = np.count_nonzero(broken[1:] & broken[:-1]) - by_chance, counts.sum() - by_chance
+    return bool(
+        excess > _BURSTY * most + _BURSTY_DEVIATIONS * math.sqrt(counts @ (shares * (1 - shares) ** 2))
     )
 
 
@@ -51,7 +45,7 @@ class Attempt:
         held: Held,
         checks: Checks,
         segments: Segments,
-        received: Bytes,
+        received: dict[int, Bytes],
         syndromes: Syndromes,
         budget: int,
     ) -> None:
@@ -71,7 +65,7 @@ class Attempt:
         self._chances = _CHANCES[segments.crc.size] if segments.confirmed else _UNCONFIRMED_CHANCES
         broken = self._residual.any(axis=0)
         self.broken_share = np.count_nonzero(broken) / len(broken)
-        self.bursty = _neighbour_correlation(broken) > _BURSTY
+        self.bursty = _has_bursts(broken, segments.bounds)
         self._methods = (Method.BURSTS, Method.BITS) if self.bursty else (Method.BITS, Method.BURSTS)
         self._trials = _BURST_TRIALS if self.bursty else _BIT_TRIALS
         self._stuck: dict[tuple[int, Method], bytes] = {}
@@ -99,14 +93,15 @@ class Attempt:
         self.budget += reserve
         return left
 
-    def speculate(self) -> None:
-        """Spend the OCRCs on solving more columns. Only the block's hash can confirm what follows."""
-        for _ in range(_MAX_ROUNDS):
+    def speculate(self) -> bool:
+        """Try the costly methods, and say if they found anything. Only the block's hash can confirm it."""
+        for rounds in range(_MAX_ROUNDS):
             positions = self._open_positions()
             methods = (Method.WINDOWS, Method.LOTS)
             if not any(sum(self._search(position, method) for position in positions) for method in methods):
-                return
+                return rounds > 0
             self.repair()
+        return True
 
     def _open_positions(self) -> list[int]:
         broken = np.logical_or.reduceat(self._residual.any(axis=0), self._segments.bounds[:-1])
@@ -183,7 +178,8 @@ class Attempt:
 
     def _confirm(self) -> bool:
         """Let the OCRCs judge. Says whether that changed which segments are dirty."""
-        self.valid, clean = confirmed(self._held, self.slots, self.symbols, self.syndromes)
+        clean = ~self.syndromes.any(axis=1)
+        self.valid = vouched_for(self._held.ocrc_errors(self.slots, self.symbols), clean)
         only_icrc_hit = self.valid & ~clean
         self.syndromes[only_icrc_hit] = 0
         if not self._residual.any():
@@ -195,10 +191,10 @@ class Attempt:
 
     def _take_back(self, packets: Slots) -> None:
         slots = self.slots[packets]
-        received = self._received[slots]
+        received = np.array([self._received[slot] for slot in slots.tolist()])
         mul_add(self._residual, self._weights.take(packets, axis=1), self.symbols[packets] ^ received)
         self.symbols[packets] = received
-        self.syndromes[packets] = self._segments.syndromes(self._held, slots, received)
+        self.syndromes[packets] = self._segments.crc.syndromes(received, self._held.icrcs[slots])
         self._doubted[packets] = True
 
     def completion(self) -> Bytes | None:

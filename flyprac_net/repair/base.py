@@ -30,7 +30,7 @@ class HeldGeneration:
         """The most packets that it holds."""
         self.held = Held(shape)
         self._samples: list[DataRun] = []
-        self._samples_wanted = SAMPLED_PACKETS
+        self._samples_wanted = SAMPLED_PACKETS * meter.wants_sample()
         self._forget()
 
     def _forget(self) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 
 from flyprac_net.counters import Drop, Rung
 from flyprac_net.gf import Bytes
-from flyprac_net.repair.attempt import Attempt, confirmed
+from flyprac_net.repair.attempt import Attempt
 from flyprac_net.repair.base import HeldGeneration
 from flyprac_net.repair.generation import ValidPackets
 from flyprac_net.repair.held import Mask, Slots
@@ -32,8 +32,8 @@ class LadderGeneration(HeldGeneration):
         self._mended = 0
         """Rung 2 has seen the slots before this one."""
         self._unrepaired = 0
-        # Both are by slot, for packets that came damaged, and are not allocated until one does.
-        self._received = np.empty((0, self.shape.layout.symbol_size), np.uint8)
+        self._received: dict[int, Bytes] = {}
+        """By slot, the symbols as they came of the packets that rung 2 did not make valid."""
         self._syndromes = np.empty((0, len(self._segments)), np.uint32)
         self._search_from = 0
         """The checks that are worth another search."""
@@ -60,7 +60,7 @@ class LadderGeneration(HeldGeneration):
 
     @property
     def nbytes(self) -> int:
-        return super().nbytes + self._received.nbytes
+        return super().nbytes + len(self._received) * self.shape.layout.symbol_size
 
     def take_valid(self) -> ValidPackets:
         self._mend_arrivals()
@@ -89,21 +89,18 @@ class LadderGeneration(HeldGeneration):
         if not len(slots):
             return
         slots += start
-        if len(self._received) < held.capacity:
-            self._make_space()
-        symbols = self._received[slots] = held.symbols[slots]
-        syndromes = self._syndromes[slots] = self._segments.mend(held, slots, symbols)
+        symbols = held.symbols[slots]
+        syndromes, valid = self._segments.mend(held, slots, symbols)
+        held.valid[slots] = valid
+        if len(left := slots[~valid]):
+            if len(self._syndromes) < held.capacity:
+                self._syndromes = np.resize(self._syndromes, (held.capacity, len(self._segments)))
+            self._syndromes[slots] = syndromes
+            self._unrepaired += len(left)
+            if self._segments.confirmed:
+                self._received.update(zip(left.tolist(), held.symbols[left], strict=True))
         self.checks.rewrite(slots, symbols)
-        valid = held.valid[slots] = confirmed(held, slots, symbols, syndromes)[0]
-        repaired = int(np.count_nonzero(valid))
-        self.count_repaired(Rung.SEGMENT, repaired)
-        self._unrepaired += len(slots) - repaired
-
-    def _make_space(self) -> None:
-        received, syndromes = self._received, self._syndromes
-        self._received = np.empty_like(self.held.symbols)
-        self._syndromes = np.empty((self.held.capacity, len(self._segments)), np.uint32)
-        self._received[: len(received)], self._syndromes[: len(syndromes)] = received, syndromes
+        self.count_repaired(Rung.SEGMENT, len(slots) - len(left))
 
     def _attempt(self, busy: bool) -> None:
         held, checks = self.held, self.checks
@@ -122,20 +119,18 @@ class LadderGeneration(HeldGeneration):
             return
         attempt.repair()
         counted = np.zeros_like(attempt.valid)
-        if self._segments.confirmed:
-            # Only what the OCRCs can judge is kept, so that a false repair is gone at the next attempt.
-            checks.rewrite(attempt.slots, attempt.symbols)
-            self._syndromes[attempt.slots] = attempt.syndromes
-            counted = held.valid[attempt.slots] = attempt.valid
-            self._count(attempt, counted)
         if not self._complete(attempt):
-            attempt.speculate()
-            self._complete(attempt)
-        if self.block is not None:
-            self._count(attempt, ~counted)
-            self._note_checks()
-            return
-        self._note_failure(attempt)
+            # Only what the OCRCs can judge is kept, so that a false repair is gone at the next attempt.
+            if self._segments.confirmed:
+                checks.rewrite(attempt.slots, attempt.symbols)
+                self._syndromes[attempt.slots] = attempt.syndromes
+                counted = held.valid[attempt.slots] = attempt.valid
+                self._count(attempt, counted)
+            if not (attempt.speculate() and self._complete(attempt)):
+                self._note_failure(attempt)
+                return
+        self._count(attempt, ~counted)
+        self._note_checks()
 
     def _looks_hopeless(self, attempt: Attempt) -> bool:
         """Failing is what costs, and the first check often fails. One position shows whether it will."""

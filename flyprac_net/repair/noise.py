@@ -19,6 +19,7 @@ _SURPRISE = 18.0
 # When more than this share of some unit is hit, a smaller unit says more.
 _SATURATED = 0.85
 _EVENT_MEMORY = 600
+_SAMPLE_INTERVAL = 4
 # Wrong bytes with fewer than two right ones between them are one event, so this near they merge by chance.
 _MERGING_BITS = 20
 _GENERATIONS_REMEMBERED = 8
@@ -110,7 +111,9 @@ class NoiseMeter:
         self.repaired = 0
         self._step = _Tally()
         self._tallies = [_Tally() for _ in _MEMORIES]
+        self._counts_segments = True
         self._flips = self._events = 0.0
+        self._unsampled = 0
         self._needed: deque[float] = deque(maxlen=_GENERATIONS_REMEMBERED)
         self.checks = 0.0
         """Packets beyond its size that a generation has lately needed: the lower quartile, as a surplus is waste."""
@@ -127,9 +130,14 @@ class NoiseMeter:
         damaged = count - int(np.count_nonzero(run.intact))
         step.packets.add(count, damaged, 8 * count * (layout.symbol_size + OCRC.size))
         step.headers.add(count, int(np.count_nonzero(run.header_flips)), 8 * count * HEADER_SIZE)
-        if layout.segments:
-            dirty = int(np.count_nonzero(layout.icrc.syndromes(run.symbols, run.icrcs))) if damaged else 0
-            step.segments.add(count * layout.segments, dirty, 8 * count * layout.room)
+        if layout.segments and self._counts_segments:
+            some = min(count, _STEP_PACKETS)
+            dirty = (
+                np.count_nonzero(layout.icrc.syndromes(run.symbols[:some], run.icrcs[:some]))
+                if damaged
+                else 0
+            )
+            step.segments.add(some * layout.segments, int(dirty), 8 * some * layout.room)
         if step.packets.units >= _STEP_PACKETS:
             self._close_step()
 
@@ -138,6 +146,7 @@ class NoiseMeter:
         for tally, memory in zip(self._tallies, _MEMORIES, strict=True):
             tally.absorb(step, math.exp(-step.packets.units / memory))
         longest = self._tallies[-1]
+        self._counts_segments = step.packets.hits > _SATURATED / 2 * step.packets.units
         if longest.packets.hits > 1e-3 and any(tally.differs(longest) for tally in self._tallies[:-1]):
             # The link has changed, and even the shortest memory holds some of its past.
             for tally in self._tallies:
@@ -147,6 +156,11 @@ class NoiseMeter:
     def _fade_events(self, decay: float) -> None:
         self._flips *= decay
         self._events *= decay
+
+    def wants_sample(self) -> bool:
+        """Whether a new generation should find out its exact errors. Once they are well known, few need to."""
+        self._unsampled = 0 if self._events < _EVENT_MEMORY / 2 else (self._unsampled + 1) % _SAMPLE_INTERVAL
+        return not self._unsampled
 
     def learn(self, errors: Bytes) -> None:
         """Take in the exact errors of some damaged symbols, chosen without regard to their damage."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from flyprac_net.gf import Bytes
-from flyprac_net.repair.held import Held, Slots
+from flyprac_net.repair.held import Held, Mask, Slots
 from flyprac_net.wire.layout import OCRC, Layout
 
 Syndromes = NDArray[np.uint32]
@@ -15,6 +15,13 @@ Syndromes = NDArray[np.uint32]
 # The longest segments, by ICRC width, in which one bit and two are mended. Beyond them, heavier damage
 # would pass for so few bits more than about once in 30 times.
 _MENDABLE_BYTES = {1: (0, 0), 2: (256, 0), 4: (16383, 1500)}
+# The OCRC crosses the same noise. Allowing two wrong bits in it lets one wrong repair in 8 million pass.
+_OCRC_FLIPS = 2
+
+
+def vouched_for(ocrc_errors: Syndromes, clean: Mask) -> Mask:
+    """Which packets are valid, given which of them have no dirty segment."""
+    return np.asarray(np.bitwise_count(ocrc_errors) <= clean * np.uint8(_OCRC_FLIPS))
 
 
 def mendable_bits(layout: Layout) -> int:
@@ -47,21 +54,31 @@ class Segments:
         stored = np.uint64(1) << np.arange(8 * self.crc.size, dtype=np.uint64)
         return [np.append(whole[span] | longest[span.start - span.stop :], stored) for span in self.spans]
 
-    def stored(self, held: Held, slots: Slots, symbols: Bytes) -> Bytes:
-        """A copy of the CRCs that these packets' segments should have."""
-        if self.confirmed:
-            return held.icrcs[slots]
-        unseeded = held.ocrc_errors(slots, symbols) ^ OCRC.rows(symbols)
-        return unseeded.astype("<u4", copy=False).view(np.uint8).reshape(-1, OCRC.size)
+    def mend(self, held: Held, slots: Slots, symbols: Bytes) -> tuple[Syndromes, Mask]:
+        """Mend `symbols` in place. Returns the syndromes that are left, and which packets are now valid."""
+        if not self.confirmed:
+            return self._mend_by_ocrc(held.ocrc_errors(slots, symbols), symbols)
+        stored = held.icrcs[slots]
+        clean = (self.crc.mend(symbols, stored, self.mendable_bits) >= 0).all(axis=1)
+        if clean.all():
+            syndromes = np.zeros((len(slots), len(self)), np.uint32)
+        else:
+            syndromes = self.crc.syndromes(symbols, stored)
+        return syndromes, vouched_for(held.ocrc_errors(slots, symbols), clean)
 
-    def syndromes(self, held: Held, slots: Slots, symbols: Bytes) -> Syndromes:
-        return self.crc.syndromes(symbols, self.stored(held, slots, symbols))
+    @cached_property
+    def _sorted_bits(self) -> tuple[Syndromes, Slots]:
+        return np.unique(self.bit_syndromes[0].astype(np.uint32), return_index=True)
 
-    def mend(self, held: Held, slots: Slots, symbols: Bytes) -> Syndromes:
-        """Mend `symbols` in place, and return the syndromes that are left."""
-        stored = self.stored(held, slots, symbols)
-        self.crc.mend(symbols, stored, self.mendable_bits)
-        return self.crc.syndromes(symbols, stored)
+    def _mend_by_ocrc(self, syndromes: Syndromes, symbols: Bytes) -> tuple[Syndromes, Mask]:
+        known, bits = self._sorted_bits
+        places = known.searchsorted(syndromes) % len(known)
+        valid = known[places] == syndromes
+        columns, shifts = np.divmod(bits[places], 8)
+        rows = (valid & (columns < symbols.shape[1])).nonzero()[0]
+        symbols[rows, columns[rows]] ^= (1 << shifts[rows]).astype(np.uint8)
+        syndromes[valid] = 0
+        return syndromes[:, None], valid
 
 
 segments_of = lru_cache(maxsize=16)(Segments)

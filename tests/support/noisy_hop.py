@@ -29,6 +29,7 @@ class NoisyHop:
     def __init__(self, ber=0.0, burst_bits=None, loss=0.0, seed=0):
         self.errors = BitErrors(ber, burst_bits, seed)
         self.loss = loss
+        self.sent = 0
         self.rng = np.random.default_rng(seed)
         self.meter = NoiseMeter()
         self.counters = Counters()
@@ -37,6 +38,7 @@ class NoisyHop:
         return open_generation(source.shape, self.meter, self.counters, **options)
 
     def runs(self, datagrams):
+        self.sent += len(datagrams)
         datagrams = datagrams[self.rng.random(len(datagrams)) >= self.loss]
         self.errors.apply(datagrams)
         runs = [run for run in parse(datagrams, None, self.counters) if isinstance(run, DataRun)]
