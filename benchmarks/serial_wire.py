@@ -107,7 +107,7 @@ def start_flyprac(wire: Wire, source: Path, out: Path, args: argparse.Namespace)
     receiver = wire.enter_context(running(receive, stdout=subprocess.PIPE))
     assert receiver.stdout and receiver.stdout.readline()
     send = [FLYPRAC, "send", str(source), "--to", near, *both, *shlex.split(args.send_options)]
-    wire.enter_context(running(send, stdout=subprocess.DEVNULL))
+    wire.enter_context(running(send, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
 
 
 def start_zmodem(wire: Wire, source: Path, out: Path, options: list[str]) -> None:

@@ -13,6 +13,8 @@ from flyprac_net.wire.layout import OCRC
 
 MEMORY_LIMIT = 64 << 20
 _MAX_PILES = 4096
+# With a disk, piles whose turn in the pass is over go there well before memory is full.
+_IDLE_LIMIT, _IDLE_SECONDS = 16 << 20, 2.0
 _BUNDLE = struct.Struct("<BH")  # Recipe and count of the packets that follow.
 _CHECK = struct.Struct("<I")
 _BUNDLE_COST = 200  # What Python spends on holding one.
@@ -95,7 +97,7 @@ class Pile:
     """All that has arrived of one generation. Its decoder can be dropped, and built again."""
 
     def __init__(self, shape: Shape, now: float) -> None:
-        self.shape, self.since = shape, now
+        self.shape, self.since, self.last_heard = shape, now, now
         self.packets = 0
         self.generation: Generation | None = None
         self.untried = 0
@@ -190,8 +192,13 @@ class Piles:
         cost = pile.nbytes + (pile.generation.nbytes if pile.generation else 0)
         self._piles[pile.shape], self._costs[pile.shape] = pile, cost
         self._cost += cost
-        while (self._cost > self.limit or len(self._piles) > _MAX_PILES) and len(self._piles) > 1:
-            oldest = next(iter(self._piles.values()))
+        while (oldest := next(iter(self._piles.values()))) is not pile:
+            is_idle = self.has_disk and oldest.last_heard < pile.last_heard - _IDLE_SECONDS
+            if (
+                self._cost <= (min(_IDLE_LIMIT, self.limit) if is_idle else self.limit)
+                and len(self._piles) <= _MAX_PILES
+            ):
+                break
             self.save(oldest.shape.transfer, oldest.name, oldest.pack() if self.has_disk else b"")
             self._forget(oldest.shape)
 

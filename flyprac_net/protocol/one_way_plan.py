@@ -9,8 +9,10 @@ from flyprac_net.errors import ConfigError
 from flyprac_net.protocol import model
 from flyprac_net.protocol.tuner import Tuner
 from flyprac_net.repair.noise import Noise
-from flyprac_net.settings import Coding, Hop, OneWay, Scheme
+from flyprac_net.settings import MAX_GENERATION_SIZE, MAX_SEGMENTS, Coding, Hop, OneWay, Scheme
+from flyprac_net.wire.block import BLOCK_OVERHEAD, MAX_BLOCK_SIZE, symbols_needed
 from flyprac_net.wire.data import Shape, packet_overhead
+from flyprac_net.wire.layout import Layout
 
 TRANSFER_RISK = 1e-3
 """The chance that a transfer of known size is incomplete after one pass over the expected link."""
@@ -21,6 +23,8 @@ GENERATION_RISK = 1e-6
 _GENERATION_SIZE = 256
 # Segments are cheap and cannot be added later, so they are cut for a link this much worse.
 _NOISE_MARGIN = 15
+# A rule rather than the tuner's model, which may be refitted between one pass and the next release's.
+_ERRORS_PER_SEGMENT, _ICRC_BYTES = 2, 4
 _LEAST_PLANNED_BER, _MOST_PLANNED_BER = 5e-4, 6e-3
 # The model gives the checks that a usual generation needs. An unlucky one needs this many deviations more.
 _CHECK_DEVIATIONS = 2.0
@@ -56,11 +60,48 @@ class Plan:
 
     def __init__(self, coding: Coding, hop: Hop, one_way: OneWay, *, keyed: bool) -> None:
         self._hop, self._one_way, self._keyed = hop, one_way, keyed
-        self.tuner = Tuner(coding, hop.mtu - hop.overhead - packet_overhead(keyed))
+        self._tuner = Tuner(coding, hop.mtu - hop.overhead - packet_overhead(keyed))
         if coding.scheme is Scheme.AUTO and not coding.generation_size:
-            self.tuner.coding = replace(coding, generation_size=_GENERATION_SIZE)
+            self._tuner.coding = replace(coding, generation_size=_GENERATION_SIZE)
         planned = min(max(_NOISE_MARGIN * one_way.expect_ber, _LEAST_PLANNED_BER), _MOST_PLANNED_BER)
-        self.tuner.noise, self.tuner.relays = Noise(planned), 0
+        self._tuner.noise, self._tuner.relays = Noise(planned), 0
+        self._is_free = coding.scheme is Scheme.AUTO and not coding.payload and not coding.segments
+        self._segment_size = max(
+            int(_ERRORS_PER_SEGMENT / (8 * planned)), -(-self._tuner.room // MAX_SEGMENTS)
+        )
+        segments = -(-self._tuner.room // (self._segment_size + _ICRC_BYTES))
+        self._symbol_size = self._tuner.room - _ICRC_BYTES * segments
+
+    def block_size(self) -> int:
+        if not self._is_free:
+            return self._tuner.block_size()
+        size = self._tuner.coding.generation_size or _GENERATION_SIZE
+        return min(size * self._symbol_size - BLOCK_OVERHEAD, MAX_BLOCK_SIZE)
+
+    def cut(self, transfer: int, index: int, block_size: int) -> Shape | None:
+        """The shape for a whole block, or None if packets are too small to carry it."""
+        if not self._is_free:
+            return self._tuner.cut(transfer, index, block_size)
+        size = symbols_needed(block_size, self._symbol_size)
+        layout = self._layout(-(-(block_size + BLOCK_OVERHEAD) // size))
+        return Shape(transfer, index, Scheme.AUTO, size, layout) if size <= MAX_GENERATION_SIZE else None
+
+    def adapt(self, upstream: Shape) -> Shape | None:
+        """The shape in which a relay passes on symbols as they are, or None if they do not suit this hop."""
+        room, symbol_size = self._tuner.room, upstream.layout.symbol_size
+        if upstream.scheme is not Scheme.AUTO:
+            return self._tuner.adapt(upstream)
+        wanted = self._layout(symbol_size).segments
+        segments = min(wanted, (room - symbol_size) // _ICRC_BYTES)
+        # Half the segments still leave a wide margin, and cutting anew would hold every packet back.
+        return (
+            upstream._replace(layout=Layout(symbol_size, segments, _ICRC_BYTES))
+            if 2 * segments >= wanted
+            else None
+        )
+
+    def _layout(self, symbol_size: int) -> Layout:
+        return Layout(symbol_size, -(-symbol_size // self._segment_size), _ICRC_BYTES)
 
     def check(self, shape: Shape) -> None:
         if self._useful_share(shape) < _LEAST_USEFUL_SHARE:

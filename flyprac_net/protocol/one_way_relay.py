@@ -98,17 +98,16 @@ class OneWayRelayed(OneWaySession):
         self._schedule.mark = self._mark or 0
 
     def _take(self, generation: Generation) -> None:
-        upstream, block, tuner = generation.shape, generation.block, self._plan.tuner
+        upstream, block = generation.shape, generation.block
         # Whether it is decoded or not, a generation leaves in one shape, so that passes add up further on.
-        shape = tuner.adapt(upstream)
+        shape = self._plan.adapt(upstream)
         if block is None:
             if shape and len((valid := generation.take_valid()).rows) and self._has_room(len(valid.rows)):
                 share = self._share(shape)
                 share.passing += _batches(shape, valid)
                 self._queue(share)
             return
-        tuner.imitate(upstream, 0)
-        shape = shape or tuner.cut(self._transfer, upstream.generation, len(block))
+        shape = shape or self._plan.cut(self._transfer, upstream.generation, len(block))
         if shape is None:
             self._warn(_TOO_LARGE)
         elif self._has_room(shape.size):

@@ -50,8 +50,8 @@ class OneWaySender:
         self.counters = counters or Counters()
         self._transfer, self._rng, self._sparsity = transfer, rng, coding.sparsity or 0
         self._plan = Plan(coding, hop, one_way, keyed=key is not None)
-        self._block_size = self._plan.tuner.block_size()
-        if shape := self._plan.tuner.cut(transfer, 0, self._block_size):
+        self._block_size = self._plan.block_size()
+        if shape := self._plan.cut(transfer, 0, self._block_size):
             self._plan.check(shape)
         link_key = key.link if key else None
         self._schedule = Schedule(transfer, hop, Pacer(hop.rate / 8), rng, link_key, self.counters)
@@ -77,7 +77,7 @@ class OneWaySender:
             raise ValueError(f"a block has 1 to {MAX_BLOCK_SIZE} bytes, not {len(block)}")
         if self._closed:
             return
-        shape = self._plan.tuner.cut(self._transfer, self._next_index, len(block))
+        shape = self._plan.cut(self._transfer, self._next_index, len(block))
         if shape is None:
             self._abort("these packets are too small for a block this large: use a larger --mtu", now)
             return

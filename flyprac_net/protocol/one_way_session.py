@@ -96,6 +96,7 @@ class OneWaySession(Session):
         if pile is None:
             self._begin_pile(pile := Pile(shape, now))
         pile.add(Bundle.of(run))
+        pile.last_heard = now
         self._piles.note(pile)
         self._is_settled = False
         if self.passes_on or pile.untried >= (pile.generation.need if pile.generation else shape.size):

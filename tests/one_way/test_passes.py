@@ -10,11 +10,14 @@ from flyprac_net.counters import Counters, Outcome
 from flyprac_net.errors import ConfigError
 from flyprac_net.keys import Key
 from flyprac_net.protocol import one_way_sender
-from flyprac_net.protocol.one_way_plan import packets_for
+from flyprac_net.protocol.one_way_plan import Plan, packets_for
 from flyprac_net.protocol.one_way_sender import OneWaySender
 from flyprac_net.protocol.one_way_session import SILENCE_SECONDS
 from flyprac_net.settings import Coding, Hop, OneWay, Scheme
+from flyprac_net.wire.block import BLOCK_OVERHEAD
+from flyprac_net.wire.data import DataHeader
 from flyprac_net.wire.header import Kind, kind_of
+from flyprac_net.wire.layout import Layout
 from flyprac_net.wire.parse import parse
 
 CLEAN = Channel(rate=1e6, delay=0.01, ip_damage=True)
@@ -57,17 +60,17 @@ def test_an_outage_longer_than_a_generation_ruins_none():
     assert cast.send().is_complete
 
 
-@pytest.mark.parametrize("channel", [LOSSY, replace(CLEAN, ber=2.5e-3, loss=0.05)], ids=["loss", "noise"])
+@pytest.mark.parametrize("channel", [LOSSY, replace(CLEAN, ber=4e-3, loss=0.05)], ids=["loss", "noise"])
 def test_a_second_pass_adds_to_a_first_that_decoded_no_large_generation(channel):
     cast = Broadcast(190_000, channel, coding=SMALL).send()
     assert set(cast.delivered) <= {0}
     assert cast.endings[1].outcome is Outcome.FAILED and "did not decode" in cast.endings[1].reason
     assert cast.send().is_complete
-    assert cast.endings[1].outcome is Outcome.COMPLETED
 
 
 def test_the_first_block_arrives_when_nothing_else_can():
-    assert set(Broadcast(600_000, replace(CLEAN, loss=0.7), coding=SMALL).send().delivered) == {0}
+    cast = Broadcast(600_000, replace(CLEAN, loss=0.7)).send()
+    assert set(cast.delivered) == {0}
 
 
 def test_a_restarted_receiver_goes_on_from_its_disk():
@@ -76,7 +79,7 @@ def test_a_restarted_receiver_goes_on_from_its_disk():
     assert not cast.is_complete and len(disk) >= 4
     cast.restart_receiver()
     assert cast.send().is_complete
-    assert disk == {}
+    assert disk == {} and cast.endings[1].outcome is Outcome.COMPLETED
 
 
 def test_passes_add_up_when_the_transfer_is_larger_than_memory(monkeypatch):
@@ -148,6 +151,22 @@ def test_passes_have_the_same_shapes_and_other_rows_whatever_the_rate_and_loss()
     first, second = packets(1, 1e6, 0.05), packets(2, 2e6, 0.3)
     assert {shape for shape, _ in first} == {shape for shape, _ in second}
     assert first.isdisjoint(second) and len(second) > len(first)
+
+
+def test_the_usual_cut_stays_what_earlier_passes_were_sent_with():
+    plan = Plan(Coding(), Hop(rate=1e6), OneWay(), keyed=False)
+    shape = plan.cut(1, 1, plan.block_size())
+    assert (plan.block_size(), shape.size, shape.layout) == (352_244, 256, Layout(1376, 17, 4))
+
+
+@pytest.mark.parametrize("mtu", [200, 480, 1283, 1500, 9000, 16000])
+@pytest.mark.parametrize("ber", [0, 2e-4, 5e-3])
+def test_every_cut_fits_its_packets(mtu, ber):
+    plan = Plan(Coding(), Hop(mtu, rate=1e6), OneWay(ber), keyed=True)
+    for size in (1, 256, plan.block_size() // 3, plan.block_size()):
+        shape = plan.cut(1, 1, size)
+        assert DataHeader(shape, keyed=True).packet_size + 28 <= mtu and shape.layout.segments <= 255
+        assert shape.size * shape.layout.symbol_size >= size + BLOCK_OVERHEAD and plan.adapt(shape) == shape
 
 
 @pytest.mark.parametrize("scheme", [Scheme.FLY_PRAC, Scheme.RLNC])
