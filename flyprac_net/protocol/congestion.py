@@ -13,6 +13,8 @@ from flyprac_net.protocol.flight import Sample
 from flyprac_net.protocol.loss_guard import LossGuard
 
 _INITIAL_PACKETS = 10
+_LEAST_IN_FLIGHT = 8
+_MAX_BURST, _BURST_SECONDS = 8, 0.008
 _INITIAL_BURST_RATE = 12.5e6
 # The queue that we aim for, in seconds: enough to ride out a scheduler's hiccup.
 _QUEUE_LOW, _QUEUE_HIGH = 0.015, 0.04
@@ -41,6 +43,11 @@ class Congestion:
 
     def rate(self, now: float) -> float:
         return self._rate / 2 if now < self._drain_until else self._rate
+
+    @property
+    def burst(self) -> int:
+        """Packets that may leave together at any rate: a short base round trip proves the link fast."""
+        return int(min(max(_BURST_SECONDS / self._delay.base, 1), _MAX_BURST))
 
     def window(self, report_bytes: int) -> float:
         """The most bytes in flight. It only stops the pacer when feedback has stopped."""
@@ -91,7 +98,7 @@ class Congestion:
             self.guard.forgive()
         elif excessive:
             self._starting = self.guard.judge(self._rate, self._starting, now, next_number)
-        self._rate = min(max(min(self._rate, self.guard.cap), self.packet_size / srtt / 4), self._ceiling)
+        self._rate = min(max(min(self._rate, self.guard.cap), self._least_rate()), self._ceiling)
         if queue > target or self._rate < 0.9 * before or now < self._drain_until:
             delay.yielding_number = next_number
 
@@ -101,6 +108,12 @@ class Congestion:
             # The first packets left in a burst, so their loss says nothing about a rate.
             self.guard.ignore_until(next_number)
             self.mark_limited(next_number)
+
+    def _least_rate(self) -> float:
+        """The link passes a packet within its base round trip, so a few in flight do not delay it."""
+        if self._share_not_dropped() < 0.95 or self.guard.cap < math.inf:
+            return self.packet_size / self._srtt / 4
+        return self.packet_size * min(_LEAST_IN_FLIGHT / self._srtt, 0.5 / self._delay.base)
 
     def _target_queue(self) -> float:
         wanted = max(_QUEUE_LOW, self._delay.base / 16, 2 * self.packet_size / self._rate)

@@ -27,11 +27,11 @@ class Pacer:
     def ready_at(self) -> float:
         return self._free_at
 
-    def allowance(self, now: float, packet_size: int, most: int) -> int:
+    def allowance(self, now: float, packet_size: int, most: int, burst: int = 1) -> int:
         """How many packets of this size, up to `most`, may leave now."""
         quantum = min(max(_BURST_BYTES / self._rate, _SHORT_QUANTUM), _LONG_QUANTUM)
         ahead = now + quantum - self._start(now)
-        return 0 if ahead <= 0 else int(min(most, 1 + ahead * self._rate / packet_size))
+        return 0 if ahead <= 0 else int(min(most, max(burst, 1 + ahead * self._rate / packet_size)))
 
     def has_fallen_behind(self, now: float) -> bool:
         """Whether we were held up for longer than is made up for."""

@@ -82,8 +82,9 @@ class Transmitter:
         self._pacer.set_rate(self._rate, now)
         if self._pacer.has_fallen_behind(now):
             self.congestion.mark_stalled(self.flight.next_number)
-        own = self._pacer.allowance(now, size, min(most, math.ceil(self._window_space() / size)))
-        allowed = min(pacer.allowance(now, size, own) for pacer in self._pacers)
+        most, burst = min(most, math.ceil(self._window_space() / size)), self.congestion.burst
+        own = self._pacer.allowance(now, size, most, burst)
+        allowed = self._pacers[-1].allowance(now, size, own, burst)
         if allowed < own:
             self.rest()
         return max(allowed, 0)
@@ -144,7 +145,9 @@ class Transmitter:
         packet_rate = self._rate / self.congestion.packet_size
         if self.hop.serial:  # Each answer may cost a half-duplex radio two turn-arounds.
             return int(math.log2(min(max(2 * packet_rate, 8), 64)))
-        return int(math.log2(min(max(packet_rate * min(max(srtt / 3, 0.002), 0.025), 4), 256)))
+        return int(
+            math.log2(min(max(packet_rate * min(max(srtt / 3, 0.002), 0.025), 4, self.congestion.burst), 256))
+        )
 
     def _window_space(self) -> float:
         return self.congestion.window(self.path.mtu << self._report_exponent) - self.flight.bytes

@@ -38,6 +38,12 @@ def test_a_busy_hosts_stalls_are_not_taken_for_a_queue(seed):
     assert Bottleneck(Ours(stall=0.04, seed=seed)).run(10)[0] > 0.4
 
 
+def test_even_a_swamped_host_keeps_several_packets_in_flight():
+    flow = Ours(stall=0.3)
+    Bottleneck(flow).run(40)
+    assert flow.arrived > 40 * 15
+
+
 @pytest.mark.parametrize(("our_start", "tcp_start"), [(0, 0), (2, 0), (0, 2)])
 @pytest.mark.parametrize("told", [None, 5e6])
 def test_neither_we_nor_tcp_get_under_a_quarter(our_start, tcp_start, told):
