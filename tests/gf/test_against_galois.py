@@ -1,34 +1,43 @@
 """Every kernel against galois, the definition of the field. No other test of the kernels imports it."""
 
-import galois
+from functools import cache
+
 import numpy as np
 import pytest
 from support.kernels import each_kernel, random_bytes
 
 from flyprac_net import gf
 
-# Pure Python spares the seconds that compiling with numba would take.
-GF256 = galois.GF(2**8, compile="python-calculate")
-ELEMENTS = GF256.elements
-PRODUCTS = np.array(np.multiply.outer(ELEMENTS, ELEMENTS), np.uint8)
 CRCS = [gf.CRC8, gf.CRC16, gf.CRC32K, gf.CRC32C]
 
 
+@cache
+def field():
+    import galois  # It takes seconds, which a run of other tests need not pay.
+
+    return galois.GF(2**8, compile="python-calculate")  # Compiling with numba would take more.
+
+
+@cache
+def products():
+    return np.array(np.multiply.outer(field().elements, field().elements), np.uint8)
+
+
 def matrix_product(weights, rows):
-    return np.bitwise_xor.reduce(PRODUCTS[weights[:, :, None], rows[None]], axis=1)
+    return np.bitwise_xor.reduce(products()[weights[:, :, None], rows[None]], axis=1)
 
 
 def test_the_tables_are_those_of_galois():
-    assert int(GF256.irreducible_poly) == 0x11D
-    assert (gf.MUL == PRODUCTS).all()
-    assert (gf.INV[1:] == np.array(ELEMENTS[1:] ** -1)).all()
+    assert int(field().irreducible_poly) == 0x11D
+    assert np.array_equal(gf.MUL, products())
+    assert np.array_equal(gf.INV[1:], np.array(field().elements[1:] ** -1))
 
 
 @each_kernel
 def test_every_weight_times_every_byte(kernel):
     out = np.zeros((256, 256), np.uint8)
     kernel.mul_add(out, np.arange(256, dtype=np.uint8)[:, None], np.arange(256, dtype=np.uint8)[None])
-    assert (out == PRODUCTS).all()
+    assert np.array_equal(out, products())
 
 
 @each_kernel
@@ -54,7 +63,7 @@ def system():
     basis[:4, :22] = np.eye(22, dtype=np.uint8)[[7, 0, 21, 3]]
     mixed = matrix_product(random_bytes(rng, 4, 10), basis[:10])
     matrix = np.vstack([basis[:10], mixed, np.zeros((1, 70), np.uint8), basis[10:]])
-    return matrix, np.array(GF256(matrix).row_reduce(ncols=22), np.uint8)
+    return matrix, np.array(field()(matrix).row_reduce(ncols=22), np.uint8)
 
 
 @each_kernel
@@ -69,8 +78,11 @@ def test_elimination_in_any_steps_gives_the_echelon_form(kernel, system, step):
     assert (np.roll(matrix[np.argsort(pivots)], -5, axis=0) == expected).all()
 
 
+@cache
 def polynomial_crc(crc, data):
     """The remainder of a division over GF(2), with the first and last 8 * size bits inverted."""
+    import galois
+
     width = 8 * crc.size
     ones = 2**width - 1
     bits = "".join(f"{byte:08b}"[::-1] for byte in data)
