@@ -91,6 +91,16 @@ local FEEDBACK_BODY = {
   number(19, 1, "variants", "Variants that arrived"),
 }
 local NEEDS_AT = 22
+local PROBE = {
+  flag(1, "answer", "Answer", 0x01),
+  flag(1, "checksum", "Sent with a UDP checksum", 0x02),
+  { at = 6, size = 2, field = fields.sequence },
+  number(8, 2, "question_size", "Size of the question"),
+  number(10, 2, "tally", "Questions that arrived"),
+  number(12, 3, "flips", "Wrong bits in the question"),
+  number(15, 2, "covered", "Bytes that the list of errors covers"),
+  number(17, 2, "listed", "Wrong bytes listed"),
+}
 
 define("uint32", "header_crc", "Header CRC", base.HEX)
 define("uint32", "ocrc", "OCRC", base.HEX)
@@ -245,9 +255,10 @@ local function dissect_control(tree, header)
   return VERBS[header(1, 1):uint()] or "unknown verb"
 end
 
-local function dissect_probe(tree, _, buffer, at)
+local function dissect_probe(tree, header, buffer, at)
+  show(tree, header, 0, PROBE)
   show_bytes(tree, fields.body, buffer, at, buffer:len() - at)
-  return ""
+  return (header(1, 1):bitfield(7, 1) == 1 and "answer #" or "question #") .. header(6, 2):uint()
 end
 
 local DISSECTORS = { [0] = dissect_data, dissect_feedback, dissect_control, dissect_probe }

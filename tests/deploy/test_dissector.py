@@ -17,6 +17,7 @@ from flyprac_net.wire.data import DataHeader, Recipe, Shape, frame_data
 from flyprac_net.wire.feedback import Feedback, Status, frame_feedback
 from flyprac_net.wire.header import HEADER_SIZE, seal_headers
 from flyprac_net.wire.layout import Layout
+from flyprac_net.wire.probe import Question, frame_answer, frame_question
 
 DISSECTOR = Path(__file__).parents[2] / "deploy/wireshark/flyprac.lua"
 KEY = Key(bytes(range(32))).link
@@ -79,7 +80,9 @@ def hostile():
             yield resealed(changed)
 
 
+QUESTION = Question(probe=7, sequence=600, size=900, checksum=True)
 PACKETS = {
+    "probe": frame_answer(QUESTION, flipped(frame_question(QUESTION, None), 50, 60)[0], 550, None),
     "data": data(),
     "feedback": frame_feedback(FEEDBACK, KEY),
     "damaged feedback": flipped(frame_feedback(FEEDBACK, KEY), 40),
@@ -185,6 +188,12 @@ def test_a_control_packet_shows_its_fields(seen):
         "one_way": 1,
     }
     assert numbers(seen["control"], expected) == expected
+
+
+def test_a_probe_shows_its_fields(seen):
+    expected = {"kind": 3, "answer": 1, "checksum": 1, "sequence": 600, "question_size": 900}
+    expected |= {"tally": 550, "flips": 2, "covered": 900 - HEADER_SIZE, "listed": 2}
+    assert numbers(seen["probe"], expected) == expected
 
 
 def test_one_wrong_header_bit_is_mended(seen):
