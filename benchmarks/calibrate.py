@@ -96,13 +96,14 @@ def misses(samples, predicted):
 
 def fit(samples, present):
     damages = [forecast.damage(noise_of(each), Layout(*each["layout"]), each["size"]) for each in samples]
-    width = len(present.further_checks)
+    width = len(present.two_checks_fail)
 
     def residuals(point):
-        exponents = forecast.Exponents(point[:width].tolist(), point[width:].tolist(), ())
+        one, two, cliff = (part.tolist() for part in np.split(point, [width, 2 * width]))
+        exponents = forecast.Exponents(one, two, (), cliff)
         return misses(samples, [forecast.checks_needed(exponents, left) for left in damages])
 
-    point = least_squares(residuals, present.one_check_fails + present.further_checks)
+    point = least_squares(residuals, present.one_check_fails + present.two_checks_fail + present.cliff)
     features, logs = [], []
     for sample, left in zip(samples, damages, strict=True):
         dirty = left.dirty_share * max(sample["layout"][1], 1)
@@ -110,7 +111,7 @@ def fit(samples, present):
             features.append(left.features)
             logs.append(math.log(sample["steps"] / dirty))
     steps = np.linalg.lstsq(np.array(features, float), logs)[0]
-    return [tuple(row.round(2).tolist()) for row in (point[:width], point[width:], steps)]
+    return [tuple(row.round(2).tolist()) for row in (point[:width], point[width:-2], steps, point[-2:])]
 
 
 def main():

@@ -18,8 +18,9 @@ _MOST_EVENTS = 12
 _SHORTEST_SYMBOL = 64
 # Goodput has a small dip where a second check sets in. A deeper one means that smaller sizes only get worse.
 _PAST_THE_PEAK, _WORKABLE = 0.996, 0.5
-# Too much noise for a layout costs far more than too little, so plan for more than was measured.
-_NOISE_MARGIN = 1.1
+# Too much noise for a layout costs far more than too little, so a plan allows for this chance
+# that the noise is, or becomes, this much worse than was measured.
+_WORSE_CHANCE, _WORSE = 0.1, 1.4
 _NEGLIGIBLE_EVENT_RATE = 1e-9
 _LONGEST_GENERATION_SECONDS = 10
 _USUAL_PACKET_RATE, _USUAL_PACKETS = 500, 5000
@@ -78,7 +79,7 @@ def plan(
     segments: int | None = None,
 ) -> tuple[Layout, int]:
     """The best layout within `room`, and the best generation size. Values that are given are kept."""
-    rate = noise.event_rate * _NOISE_MARGIN
+    rate = noise.event_rate
     # Nearly equal readings share one answer. The rarer the errors, the less their exact rate matters.
     rate = _rounded(rate, 8 if rate * room > 0.01 else 1) if rate > _NEGLIGIBLE_EVENT_RATE else 0.0
     return _plan(
@@ -110,6 +111,8 @@ def _plan(
     symbol_size: int | None,
     segments: int | None,
 ) -> tuple[Layout, int]:
+    worse = Noise(noise.event_rate * _WORSE, noise.bits_per_event)
+
     def goodput(layout: Layout, size: int) -> float:
         outlook = forecast(noise, layout, size)
         wasted = _PACKETS_WASTED + _PACKETS_WASTED_WITH_LOSS * min(loss * size, 1)
@@ -117,7 +120,9 @@ def _plan(
         # The transfer ends only after its last generation has been repaired, at each relay in turn.
         tail = size * ((relays + 1) * min(cores, 1) + relays * outlook.unmended_share) / packets
         cpu = _CPU_PRICE * cores + _CPU_CROWDING * cores**3
-        return _payload_share(layout) * size / (size + outlook.checks + wasted) / (1 + tail + cpu)
+        useful = (1 - _WORSE_CHANCE) * size / (size + outlook.checks + wasted)
+        useful += _WORSE_CHANCE * size / (size + expected_checks(worse, layout, size) + wasted)
+        return _payload_share(layout) * useful / (1 + tail + cpu)
 
     most = min(
         packet_rate * _LONGEST_GENERATION_SECONDS, MAX_BLOCK_SIZE / (symbol_size or room), 1.5 * packets

@@ -8,28 +8,33 @@ import math
 from functools import lru_cache
 from typing import NamedTuple
 
+from flyprac_net.repair.ladder import search_budget
 from flyprac_net.repair.noise import Noise
 from flyprac_net.repair.segments import mendable_bits
 from flyprac_net.wire.layout import OCRC, Layout
 
 
 class Exponents(NamedTuple):
-    """Each row is multiplied by `Damage.features` to give a logarithm."""
+    """Each of the first three is multiplied by `Damage.features` to give a logarithm."""
 
     one_check_fails: tuple[float, ...]
-    further_checks: tuple[float, ...]
+    two_checks_fail: tuple[float, ...]
     steps_per_dirty_segment: tuple[float, ...]
+    cliff: tuple[float, ...]
+    """Past three checks, the need grows with the odds that two fail: the logarithm of a factor, and a power."""
 
 
 SCATTERED = Exponents(
-    (-5.43, 5.1, 6.71, 1.21, 0.88, 5.35, 1.0, 0.0, 0.0),
-    (-20.0, 9.39, 11.52, 0.9, 0.0, 11.43, 1.0, 0, 0),
-    (5.75, 0.35, 0.98, 0.28, 0.49, 0.52, 0.1, 0.0, 0.0),
+    (-11.02, 1.89, 9.57, 0.66, -0.06, 6.71, 2.99, 0.0, 0.0),
+    (-7.63, 3.41, 4.2, 0.36, -0.24, 2.74, 0.37, 0.0, 0.0),
+    (3.63, 0.19, 2.89, -0.01, 0.28, 1.36, 0.33, 0.0, 0.0),
+    (-15.46, 10.5),
 )
 BURSTS = Exponents(
-    (3.1, 2.48, 3.72, 1.09, 1.38, 0.32, -0.1, 0.29, -0.19),
-    (-2.52, 2.31, 3.41, 0.99, 0.7, 1.74, 1.58, 1.29, -0.28),
-    (8.66, 0.92, 1.82, 0.03, 0.59, -0.28, 0.3, 0.65, 0.02),
+    (1.58, 2.54, 6.91, 1.19, 1.57, -0.27, 0.62, 0.89, -0.31),
+    (-8.52, 16.43, 5.93, 6.46, 5.01, 9.22, 3.6, 1.44, -0.4),
+    (8.78, 0.78, 1.83, -0.04, 0.54, 0.25, -0.07, 0.55, 0.05),
+    (0.88, 0.11),
 )
 # The meter reads scattered errors as up to the first of these bits per event; bursts are fitted from the second.
 _SCATTERED_UP_TO, _BURSTS_FROM = 1.1, 1.5
@@ -89,11 +94,13 @@ def damage(noise: Noise, layout: Layout, size: int) -> Damage | None:
 
 def _power(exponents: tuple[float, ...], left: Damage) -> float:
     logarithm = sum(a * b for a, b in zip(exponents, left.features, strict=True))
-    return math.exp(min(max(logarithm, -30), 30))
+    return math.exp(min(max(logarithm, -30), 60))
 
 
 def checks_needed(exponents: Exponents, left: Damage) -> float:
-    searching = -math.expm1(-_power(exponents.one_check_fails, left)) + _power(exponents.further_checks, left)
+    one, two = _power(exponents.one_check_fails, left), _power(exponents.two_checks_fail, left)
+    cliff = math.exp(min(exponents.cliff[0] + exponents.cliff[1] * math.log(two), 30))
+    searching = -math.expm1(-one) - math.expm1(-two) + cliff
     # Whichever rung needs fewer checks decides, with a soft corner between them.
     return left.first_check + 1 / math.hypot(1 / searching, 1 / left.checks_to_solve)
 
@@ -105,16 +112,18 @@ def forecast(noise: Noise, layout: Layout, size: int) -> Forecast:
     bursty = min(max((noise.bits_per_event - _SCATTERED_UP_TO) / (_BURSTS_FROM - _SCATTERED_UP_TO), 0), 1)
     kinds = [(weight, fit) for weight, fit in ((1 - bursty, SCATTERED), (bursty, BURSTS)) if weight]
     checks = math.prod(checks_needed(fit, left) ** weight for weight, fit in kinds)
+    segments, length = max(layout.segments, 1), _segment_bytes(layout)
+    dirty = segments * left.dirty_share
+    steps = dirty * math.prod(_power(fit.steps_per_dirty_segment, left) ** weight for weight, fit in kinds)
+    # A search that outruns its budgets leaves the generation to rung 4. Without ICRCs it cannot even resume.
+    strain = min(steps * size / search_budget(size) / (4 if layout.segments else 2), 10) ** 6
     if layout.icrc_bytes == 1:  # Eight bits cannot judge a search.
         checks = left.first_check + left.checks_to_solve
-    steps = math.prod(_power(fit.steps_per_dirty_segment, left) ** weight for weight, fit in kinds)
-    segments, length = max(layout.segments, 1), _segment_bytes(layout)
+    else:
+        checks += min(left.checks_to_solve, 20 * size) * strain / (1 + strain)
     events = noise.event_rate * 8 * length
     # A syndrome's parity rules out two bits in half of the cases.
     even = (
         (-math.expm1(-events) - events * math.exp(-events) * (1 - bursty)) / 2 * (mendable_bits(layout) > 1)
     )
-    dirty = segments * left.dirty_share
-    return Forecast(
-        checks, 1 - (1 - left.dirty_share) ** segments, dirty, even * segments * length, dirty * steps
-    )
+    return Forecast(checks, 1 - (1 - left.dirty_share) ** segments, dirty, even * segments * length, steps)

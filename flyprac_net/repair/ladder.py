@@ -23,6 +23,10 @@ _WITHIN_REACH, _NEARLY_SOLVED = 12, 3
 _CROWDED = (0.45, 0.35)
 
 
+def search_budget(size: int, busy: bool = False) -> int:
+    return max(size, _LEAST_SIZE) * (BUSY_SEARCH_BUDGET if busy else SEARCH_BUDGET)
+
+
 class LadderGeneration(HeldGeneration):
     keeps_damaged = True
 
@@ -111,8 +115,7 @@ class LadderGeneration(HeldGeneration):
                 self.count_repaired(Rung.SEGMENT, self._unrepaired)
                 self.meter.note_checks(0)
             return
-        budget = max(self.shape.size, _LEAST_SIZE) * (BUSY_SEARCH_BUDGET if busy else SEARCH_BUDGET)
-        budget *= len(checks) >= self._search_from
+        budget = search_budget(self.shape.size, busy) if len(checks) >= self._search_from else 0
         attempt = Attempt(held, checks, self._segments, self._received, self._syndromes, budget)
         if self._looks_hopeless(attempt):
             self._note_failure(attempt)
