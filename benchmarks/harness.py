@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import signal
 import subprocess
 import sys
 import time
@@ -23,6 +24,7 @@ Figures = dict[str, Any]
 def prepare() -> None:
     if os.geteuid():
         sys.exit("The benchmarks make network namespaces: run them as root.")
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))  # So that namespaces and files are removed.
     os.environ["PATH"] += f":{PEER_PATH}"
 
 

@@ -6,11 +6,13 @@ results/speed.json; report.py turns them into the table. Example:
 """
 
 import argparse
+import hashlib
 import os
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -37,6 +39,19 @@ def idle(source: Path) -> Figures:
         return {name: round(100 * seconds / IDLE_SECONDS, 2) for name, seconds in spent.items()}
 
 
+def hashing(source: Path) -> Figures:
+    """SHA-256 alone, at both ends at once: no transfer that verifies it can be faster."""
+
+    def digest(_: int) -> None:
+        with source.open("rb") as file:
+            hashlib.file_digest(file, "sha256")
+
+    begun = time.monotonic()
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(digest, range(2)))
+    return {"mbit_s": round(8 * source.stat().st_size / (time.monotonic() - begun) / 1e6, 1)}
+
+
 def paced(ber: str) -> Callable[[Path], Figures]:
     shim = ["shim", f"--ber={ber}", f"--rate={PACED_RATE}", "--delay-ms=5", "--seed=1"]
     return partial(time_flyprac, middle=shim, send_options=[f"--rate={PACED_RATE}"])
@@ -49,6 +64,7 @@ ROWS: dict[str, tuple[int, Callable[[Path], Figures]]] = {
     "direct": (400, time_flyprac),
     "srt": (400, partial(time_peer, peer="srt")),
     "uftp": (400, partial(time_peer, peer="uftp")),
+    "hashing": (400, hashing),
     "keyed": (400, partial(time_flyprac, keyed=True)),
     "aioquic": (20, partial(time_peer, peer="aioquic")),
     "relay": (400, relayed),

@@ -22,7 +22,8 @@ def _median(results: Results, row: str, key: str = "mbit_s", node: str = "") -> 
 
 def _direct(figure: Figure) -> Verdict:
     ours, srt, uftp = figure("direct"), figure("srt"), figure("uftp")
-    return f"{ours:.0f} Mbit/s; SRT {srt:.0f}, uftp {uftp:.0f}", ours >= max(srt, uftp) > 0
+    text = f"{ours:.0f} Mbit/s; SRT {srt:.0f}, uftp {uftp:.0f}; SHA-256 alone {figure('hashing'):.0f}"
+    return text, ours >= max(srt, uftp) > 0
 
 
 def _keyed(figure: Figure) -> Verdict:

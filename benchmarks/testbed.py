@@ -134,6 +134,8 @@ def time_peer(source: Path, peer: str) -> Figures:
         wait_until(lambda: subprocess.check_output(listening), 10)
         sender = bed.start(SENDER, *send)
         wait_until(lambda: size_of(bed.stored), 20)
+        if not size_of(bed.stored):
+            sys.exit(f"{peer} did not start; has install-peers been run?")
         begun, size = time.time(), size_of(source)
         if peer == "uftp":
             # It fills the holes that losses left in later passes, so the size says nothing.
@@ -157,10 +159,11 @@ def _peer_commands(bed: Testbed, peer: str) -> tuple[list[str], list[str]]:
         send = f"uftp -M {far} -p {PORT} -I {near} -H 0x2 -R -1 -b 1440 -B 104857600 -r 0.01".split()
         return [*receive, str(out)], [*send, str(bed.source)]
     if peer == "srt":
-        options = "mss=1500&maxbw=2500000000"
+        url = f"srt://{far}:{PORT}?mss=1500&maxbw=2500000000"
+        # Left to itself, the sender may connect before it has set the file's name as the stream's.
         return (
-            ["srt-file-transmit", f"srt://{far}:{PORT}?mode=listener&{options}", f"file://{out}/"],
-            ["srt-file-transmit", "-chunk:1456", f"file://{bed.source}", f"srt://{far}:{PORT}?{options}"],
+            ["srt-file-transmit", f"{url}&mode=listener", f"file://{out}/"],
+            ["srt-file-transmit", "-chunk:1456", f"file://{bed.source}", f"{url}&streamid={bed.source.name}"],
         )
     (bed.folder / "in").mkdir()
     (bed.folder / "in/data").symlink_to(bed.source)
