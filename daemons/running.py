@@ -1,6 +1,7 @@
 """Running a command's coroutine until it ends or is told to stop."""
 
 import asyncio
+import ctypes
 import gc
 import signal
 import sys
@@ -16,6 +17,7 @@ Result = TypeVar("Result")
 # A worker thread may keep the interpreter this long. Python's own 5 ms would make pacing lumpy.
 SWITCH_INTERVAL = 0.001
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 _loop: asyncio.AbstractEventLoop | None = None
 
@@ -24,6 +26,7 @@ def run(main: Coroutine[Any, Any, Result]) -> Result:
     """Like `asyncio.run`. SIGTERM and Ctrl-C cancel `main`, let it tidy up, then raise KeyboardInterrupt."""
     global _loop
     sys.setswitchinterval(SWITCH_INTERVAL)
+    _keep_freed_memory()
     gc.freeze()  # What was imported stays, so collections need not walk it.
     with asyncio.Runner() as runner:
         _loop = loop = runner.get_loop()
@@ -39,6 +42,13 @@ def run(main: Coroutine[Any, Any, Result]) -> Result:
             for number in STOP_SIGNALS:
                 loop.remove_signal_handler(number)
                 signal.signal(number, signal.SIG_IGN)
+
+
+def _keep_freed_memory() -> None:
+    """glibc would give each block's memory back to the kernel, and fault it in again for the next."""
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 2 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 8 << 20)
 
 
 def loop_answers(seconds: float) -> bool:
