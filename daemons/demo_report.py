@@ -57,9 +57,8 @@ def report(output: Output, plan: Plan, result: Result) -> None:
     if result.arrived_sha256 != result.sent_sha256:
         raise TransferError(f"what arrived differs from {plan.file}: did the file change meanwhile?")
     flipped = sum(shim["bits_flipped"] for shim in result.shims)
-    output.say(
-        f"Arrived identical in {result.sender['seconds']:.1f} s, despite {counted(flipped, 'flipped bit')}."
-    )
+    despite = f", despite {counted(flipped, 'flipped bit')}" if flipped else ""
+    output.say(f"Arrived identical in {result.sender['seconds']:.1f} s{despite}.")
     output.say(f"SHA-256 {result.arrived_sha256}")
     sent_in_all = sum(node["data_packets_sent"] for node in nodes)
     if output.summary["packets_repaired"]:
