@@ -51,7 +51,6 @@ typedef struct {
     Candidate *candidates;
     uint32_t *candidate_syndromes;
     int candidate_count;
-    Table bits;    /* syndrome of one wrong bit -> 8 * column + bit */
     Table singles; /* signature of one wrong bit in a dirty packet */
     uint64_t short_singles[(1 << 16) / 64]; /* a bit for the first two elements of each of those */
 } Position;
@@ -202,7 +201,6 @@ static inline void position_close(Position *at)
                       at->owners,  at->guess,   at->candidates, at->candidate_syndromes};
     for (size_t i = 0; i < sizeof blocks / sizeof *blocks; i++)
         free(blocks[i]);
-    table_close(&at->bits);
     table_close(&at->singles);
 }
 

@@ -18,14 +18,35 @@ typedef struct {
     int free_bit;
 } Subset;
 
-static inline bool index_bits(Position *at)
+/* From the syndrome of one wrong bit to its distance from the end of the stored CRC. Building this takes
+ * longer than most searches, and it suits any shorter segment too, so it is kept. The GIL guards it. */
+static struct {
+    Table table;
+    int bits, crc_bytes;
+    uint32_t last_data_bit; /* its syndrome is the polynomial, which tells CRCs apart */
+} by_syndrome;
+
+static inline int bits_in(const Position *at)
 {
-    int bits = 8 * (at->length + at->crc_bytes);
-    if (!table_open(&at->bits, bits))
+    return 8 * (at->length + at->crc_bytes);
+}
+
+static inline bool index_bits(const Position *at)
+{
+    int bits = bits_in(at);
+    uint32_t last_data_bit = at->length ? (uint32_t)at->bit_syndromes[8 * at->length - 1] : 0;
+    if (by_syndrome.crc_bytes == at->crc_bytes && by_syndrome.last_data_bit == last_data_bit &&
+        bits <= by_syndrome.bits && by_syndrome.bits <= 2 * bits)
+        return true;
+    table_close(&by_syndrome.table);
+    by_syndrome.bits = 0;
+    if (!table_open(&by_syndrome.table, bits))
         return false;
     for (int bit = 0; bit < bits; bit++)
-        table_put(&at->bits, (uint32_t)at->bit_syndromes[bit], bit);
-    at->budget -= 2 * bits;
+        table_put(&by_syndrome.table, (uint32_t)at->bit_syndromes[bit], bits - 1 - bit);
+    by_syndrome.bits = bits;
+    by_syndrome.crc_bytes = at->crc_bytes;
+    by_syndrome.last_data_bit = last_data_bit;
     return true;
 }
 
@@ -33,8 +54,10 @@ static inline bool explains(const Position *at, Subset *subset, uint32_t rest)
 {
     int bit = NOBODY;
     if (rest) {
-        if (subset->freedom == NO_BIT || (bit = table_get(&at->bits, rest)) == NOBODY)
+        int distance = subset->freedom == NO_BIT ? NOBODY : table_get(&by_syndrome.table, rest);
+        if (distance == NOBODY || distance >= bits_in(at))
             return false;
+        bit = bits_in(at) - 1 - distance;
         if (subset->freedom == BROKEN_BIT && bit / 8 < at->length && !is_broken(at, bit / 8))
             return false;
     }
@@ -47,7 +70,7 @@ static bool descend(const Position *at, Subset *subset, int first, int depth, ui
     if (!depth)
         return explains(at, subset, rest);
     const uint32_t *syndromes = at->candidate_syndromes;
-    const Table bits = at->bits;
+    const Table bits = by_syndrome.table;
     for (int i = first, last = at->candidate_count - depth; i <= last; i++) {
         uint32_t next = rest ^ syndromes[i];
         if (depth == 1 && next && !table_may_have(&bits, next))
@@ -73,7 +96,7 @@ static inline bool repair_by_subset(Position *at, int packet, int64_t trials)
             break;
         Subset subset = {.freedom = NO_BIT};
         if (tried * 8 * (at->broken_count + at->crc_bytes) <= at->chances)
-            subset.freedom = tried * 8 * (at->length + at->crc_bytes) <= at->chances ? ANY_BIT : BROKEN_BIT;
+            subset.freedom = tried * bits_in(at) <= at->chances ? ANY_BIT : BROKEN_BIT;
         at->budget -= subsets;
         if (descend(at, &subset, 0, depth, rest)) {
             for (int i = 0; i < depth; i++)

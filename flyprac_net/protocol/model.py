@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 from flyprac_net.repair.forecast import Forecast, forecast
+from flyprac_net.repair.ladder import search_budget
 from flyprac_net.repair.noise import Noise
 from flyprac_net.settings import MAX_SEGMENTS
 from flyprac_net.wire.block import MAX_BLOCK_SIZE
@@ -21,6 +22,8 @@ _PAST_THE_PEAK, _WORKABLE = 0.996, 0.5
 # Too much noise for a layout costs far more than too little, so a plan allows for this chance
 # that the noise is, or becomes, this much worse than was measured.
 _WORSE_CHANCE, _WORSE = 0.1, 1.4
+# A long search now and then fails badly, far more often without ICRCs than with. The cost of a whole budget:
+_SEARCH_RISK = (0.15, 0.01)
 _NEGLIGIBLE_EVENT_RATE = 1e-9
 _LONGEST_GENERATION_SECONDS = 10
 _USUAL_PACKET_RATE, _USUAL_PACKETS = 500, 5000
@@ -30,11 +33,11 @@ _PACKETS_WASTED, _PACKETS_WASTED_WITH_LOSS = 0.05, 0.4
 
 # Seconds of one core, measured on a small x86-64 machine. Only their proportions to the link's pace matter.
 _PER_GENERATION = 150e-6
-_PER_ELIMINATION = 500e-6
+_PER_ELIMINATION = 1e-3
 _PER_CODED_BYTE = 0.2e-9
-_PER_SEGMENT = 0.05e-6
+_PER_SEGMENT = 0.1e-6
 _PER_POSITION = 100e-6
-_PER_MENDED_BYTE = 10e-9
+_PER_MENDED_BYTE = 8e-9
 _PER_SEARCH_STEP = 5e-9
 # An idle core is cheap: 1% of the link. As it fills up, time spent on repair is time not spent receiving.
 _CPU_PRICE, _CPU_CROWDING = 0.01, 0.5
@@ -122,7 +125,8 @@ def _plan(
         cpu = _CPU_PRICE * cores + _CPU_CROWDING * cores**3
         useful = (1 - _WORSE_CHANCE) * size / (size + outlook.checks + wasted)
         useful += _WORSE_CHANCE * size / (size + expected_checks(worse, layout, size) + wasted)
-        return _payload_share(layout) * useful / (1 + tail + cpu)
+        risk = _SEARCH_RISK[bool(layout.segments)] * outlook.search_steps * size / search_budget(size)
+        return _payload_share(layout) * useful / (1 + tail + cpu + risk)
 
     most = min(
         packet_rate * _LONGEST_GENERATION_SECONDS, MAX_BLOCK_SIZE / (symbol_size or room), 1.5 * packets

@@ -16,8 +16,10 @@ _STEP_PACKETS = 16
 _MEMORIES = (24, 150, 4000)
 # A deviance that steady noise reaches about once in 50,000 comparisons.
 _SURPRISE = 18.0
-# When more than this share of some unit is hit, a smaller unit says more.
-_SATURATED = 0.85
+# Past the first share of packets hit, segments say more. Past the second share of either, headers do.
+_MOSTLY_HIT, _SATURATED = 0.8, 0.993
+_FEWEST_CLEAN = 3
+_LENGTH_TOLERANCE = 0.03
 _EVENT_MEMORY = 600
 _SAMPLE_INTERVAL = 4
 # Wrong bytes with fewer than two right ones between them are one event, so this near they merge by chance.
@@ -56,7 +58,16 @@ class _Share:
 
     @property
     def saturated(self) -> bool:
-        return self.hits >= _SATURATED * self.units
+        return self.units - self.hits < max(_FEWEST_CLEAN, (1 - _SATURATED) * self.units)
+
+    def restate(self, newer: "_Share", event_rate: float) -> None:
+        """If units have changed length, count as if they had always had the new one."""
+        if self.units < 1 or not newer.units:
+            return
+        length = newer.bits / newer.units
+        if abs(self.bits / self.units - length) > _LENGTH_TOLERANCE * length:
+            self.units = min(self.units, self.bits / length)
+            self.hits, self.bits = -self.units * math.expm1(-event_rate * length), self.units * length
 
     @property
     def event_rate(self) -> float:
@@ -72,6 +83,8 @@ class _Share:
             return 0.0
         share = (max(usual.hits - self.hits, 0) + 0.5) / (usual.units - self.units + 1)
         share = min(share, 1 - 0.5 / usual.units)
+        if abs(self.hits - self.units * share) < 2:
+            return 0.0
         outcomes = ((self.hits, share), (self.units - self.hits, 1 - share))
         return 2 * sum(seen * math.log(seen / (self.units * odds)) for seen, odds in outcomes if seen > 1e-6)
 
@@ -86,7 +99,9 @@ class _Tally:
         return self.packets, self.segments, self.headers
 
     def absorb(self, other: "_Tally", decay: float) -> None:
+        event_rate = self.event_rate
         for mine, theirs in zip(self.shares(), other.shares(), strict=True):
+            mine.restate(theirs, event_rate)
             mine.add(theirs.units, theirs.hits, theirs.bits, decay)
 
     def differs(self, usual: "_Tally") -> bool:
@@ -94,10 +109,11 @@ class _Tally:
 
     @property
     def event_rate(self) -> float:
-        if not self.packets.saturated:
+        if self.packets.hits < _MOSTLY_HIT * self.packets.units:
             return self.packets.event_rate
-        if self.segments.units >= 1 and not self.segments.saturated:
-            return self.segments.event_rate
+        for share in (self.segments, self.packets):
+            if not share.saturated:
+                return share.event_rate
         # Bursts destroy a header instead of marking it, so headers never lower the estimate.
         return max(self.segments.event_rate or self.packets.event_rate, self.headers.event_rate)
 
@@ -146,7 +162,7 @@ class NoiseMeter:
         for tally, memory in zip(self._tallies, _MEMORIES, strict=True):
             tally.absorb(step, math.exp(-step.packets.units / memory))
         longest = self._tallies[-1]
-        self._counts_segments = step.packets.hits > _SATURATED / 2 * step.packets.units
+        self._counts_segments = step.packets.hits > _MOSTLY_HIT / 2 * step.packets.units
         if longest.packets.hits > 1e-3 and any(tally.differs(longest) for tally in self._tallies[:-1]):
             # The link has changed, and even the shortest memory holds some of its past.
             for tally in self._tallies:

@@ -71,3 +71,9 @@ def test_header_loss_counts_damage_to_ip_and_headers_beyond_repair(noise, burst_
     BitErrors(1e-2, burst_bits).apply(errors)
     lost = errors[:, :6].any(axis=1) | (np.bitwise_count(errors[:, 6:30]).sum(axis=1) > 3)
     assert header_loss(noise, 8) == pytest.approx(lost.mean(), rel=0.12)
+
+
+@pytest.mark.parametrize("noise", [Noise(4e-4), Noise(5e-4), Noise(6e-5, 16.5)])
+@pytest.mark.parametrize("size", [None, 170, 256])
+def test_a_long_search_is_never_planned_without_icrcs(noise, size):
+    assert plan(noise, 1444, packet_rate=400, size=size)[0].segments

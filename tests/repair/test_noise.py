@@ -60,3 +60,11 @@ def test_one_unlucky_generation_does_not_raise_the_checks():
     for checks in [2, 2, 3, 2, 40, 3]:
         meter.note_checks(checks)
     assert meter.checks == 2
+
+
+def test_a_change_of_layout_is_not_taken_for_a_change_of_noise():
+    hop, readings = NoisyHop(2e-3, seed=1), []
+    for segments in [14, 14, 14, 14, *[4, 9, 4, 30] * 4]:
+        observe(hop, Source(Layout(700, segments, 4), 16).datagrams(range(16)), 32)
+        readings.append(hop.meter.noise.ber)
+    assert readings[3:] == pytest.approx([2e-3] * 17, rel=0.08)
