@@ -22,8 +22,9 @@ _QUEUE_LOW, _QUEUE_HIGH = 0.015, 0.04
 _MAX_QUEUE_BYTES = 1 << 20
 _MAX_BACKLOG_BYTES = 3 << 20
 _SHORT_MEMORY, _LONG_MEMORY = 0.02, 0.15
-# CUBIC's back-off (RFC 9438) with Reno's growth: paced packets meet a full queue more often than TCP's do.
-_TCP_BACK_OFF, _TCP_GROWTH, _TCP_FIRST_GROWTH = 0.7, 1.0, 0.2
+# CUBIC's back-off, and about the growth that makes it as strong as Reno (RFC 9438).
+_TCP_BACK_OFF, _TCP_GROWTH, _TCP_FIRST_GROWTH = 0.7, 0.6, 0.2
+_LONGEST_PAUSE, _PAUSE_INTERVAL = 0.1, 8.0
 
 
 class Congestion:
@@ -36,13 +37,14 @@ class Congestion:
         self._srtt = 0.0
         self._starting = ceiling is None
         self._drain_until, self._empty_since = -math.inf, math.inf
+        self._drain_gain, self._next_pause = 1.0, -math.inf
         self._limited_number = self._stalled_number = -1
         self._rate_before_yielding = self._yielded = self._longest_queue = 0.0
         self._tcp_window = 0.0
         self._tcp_recovery_number: int | None = None
 
     def rate(self, now: float) -> float:
-        return self._rate / 2 if now < self._drain_until else self._rate
+        return self._rate * self._drain_gain if now < self._drain_until else self._rate
 
     @property
     def burst(self) -> int:
@@ -78,7 +80,7 @@ class Congestion:
         memory = max(memory, 4 * delay.jitter)
         if delay.add(sample, memory):
             # Empty our own queue, or it would come to count as part of the base.
-            self._drain_until = now + 2.5 * (sample.rtt - delay.base)
+            self._drain_until, self._drain_gain = now + 2.5 * (sample.rtt - delay.base), 1 / 2
         if len(delay) == 1:
             self._begin(sample, next_number)
             return
@@ -86,6 +88,8 @@ class Congestion:
         overflowing = excessive and sample.rtt - delay.base > target
         queue = sample.rtt - delay.base if overflowing else delay.queue
         self._watch_queue(queue, target, memory, now)
+        if sample.lost > 0 and sample.rtt - delay.base > target / 2 and not self._tcp_window:
+            self._doubt_base(sample, now)
         before = self._rate
         if self._tcp_window and queue > target / 2:
             self._compete(sample, excessive, next_number)
@@ -99,7 +103,9 @@ class Congestion:
         elif excessive:
             self._starting = self.guard.judge(self._rate, self._starting, now, next_number)
         self._rate = min(max(min(self._rate, self.guard.cap), self._least_rate()), self._ceiling)
-        if queue > target or self._rate < 0.9 * before or now < self._drain_until:
+        if now < self._drain_until + delay.last_interval:
+            self.mark_limited(next_number)
+        elif queue > target or self._rate < 0.9 * before:
             delay.yielding_number = next_number
 
     def _begin(self, sample: Sample, next_number: int) -> None:
@@ -108,6 +114,14 @@ class Congestion:
             # The first packets left in a burst, so their loss says nothing about a rate.
             self.guard.ignore_until(next_number)
             self.mark_limited(next_number)
+
+    def _doubt_base(self, sample: Sample, now: float) -> None:
+        """A queue may have overflowed that stood there before we came. Only a pause shows how long it is."""
+        is_slow_link = 4 * self.packet_size / self._rate > self._delay.base
+        if now >= self._next_pause and not self._starting and not is_slow_link:
+            pause = min(sample.rtt - self._delay.base / 2, _LONGEST_PAUSE)
+            self._drain_until, self._drain_gain = now + pause, 1 / 8
+            self._next_pause = now + _PAUSE_INTERVAL
 
     def _least_rate(self) -> float:
         """The link passes a packet within its base round trip, so a few in flight do not delay it."""

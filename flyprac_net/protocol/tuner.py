@@ -1,5 +1,7 @@
 """Choosing the shape of generations for one hop, from the user's options and the measured channel."""
 
+import math
+
 from flyprac_net.errors import ConfigError
 from flyprac_net.protocol import model
 from flyprac_net.repair.noise import Noise
@@ -72,8 +74,8 @@ class Tuner:
         self.relays, self._later_room = feedback.relays, feedback.room
         self.measured_noise = Noise(feedback.event_rate, feedback.bits_per_event)
         if bits_arrived >= _BITS_TO_JUDGE or feedback.event_rate > UNKNOWN_NOISE.event_rate:
-            # Seeing no error shows only that errors are rarer than this.
-            unseen = 1 / max(bits_arrived, _BITS_TO_JUDGE)
+            # No error seen only bounds the rate. Rounding lets the model's cache work.
+            unseen = 2.0 ** -int(math.log2(max(bits_arrived, _BITS_TO_JUDGE)))
             self.noise = Noise(max(feedback.event_rate, unseen), feedback.bits_per_event)
             self._checks = feedback.checks
 
