@@ -59,7 +59,9 @@ SERIES = (
     Series("packets_sent_total", EVERY_ROLE, "Datagrams sent, feedback too."),
     Series("sent_bytes_total", EVERY_ROLE, "Bytes in the datagrams sent.", "bytes_sent"),
     Series("packets_received_total", EVERY_ROLE, "Datagrams received, dropped ones too."),
-    Series("socket_drops_total", EVERY_ROLE, "Datagrams that the kernel dropped at a full socket."),
+    Series(
+        "socket_drops_total", EVERY_ROLE, "Datagrams that the kernel dropped: full socket or bad checksum."
+    ),
     Series("packets_dropped_total", NODES, "Datagrams received and discarded.", "drops", "cause"),
     Series("transfers_total", NODES, "Transfers that have ended.", "transfers", "result"),
     Series("active_transfers", NODES, "Transfers under way."),

@@ -16,7 +16,8 @@ from stack import USER, Stack
 SAMPLE = "inbox/flyprac-sample.bin"
 # Over 20 s at the default rate: room for two restarts, however slowly they are noticed.
 LONG_FILE_BYTES = 12_000_000
-DOWN_SECONDS = 30
+# Only a backstop. Exit status 0 shows that each service stopped within Docker's 10 s, unkilled.
+DOWN_SECONDS = 60
 
 FETCH = "import sys, urllib.request; print(urllib.request.urlopen(sys.argv[1]).read().decode(), end='')"
 CAN_CONNECT = """import socket, sys
@@ -103,8 +104,11 @@ def every_target_is_up_and_every_hop_repairs(stack: Stack) -> str:
 def the_estimated_ber_is_the_shims(stack: Stack) -> str:
     found = []
     for node, shim in (("relay", "shim1"), ("receiver", "shim2")):
-        # An estimate from a few hundred flips wanders, so this takes the mean of the readings so far.
-        estimate = stack.value(f'avg_over_time((flyprac_bit_error_ratio{{instance="{node}"}} > 0)[1h:1s])')
+        # An estimate from a few hundred flips wanders, so this reads the end of the large file.
+        estimate = wait_for(
+            f"an estimate at {node}",
+            partial(stack.value, f'avg_over_time(flyprac_bit_error_ratio{{instance="{node}"}}[8s])'),
+        )
         truth = stack.value(f'flyprac_bit_error_ratio{{instance="{shim}"}}')
         found.append(f"{node} {estimate:.3g}, {shim} {truth:.3g}")
         require(abs(truth / 1e-4 - 1) < 0.1, f"the shim's BER is not 1e-4: {found[-1]}")
@@ -169,10 +173,13 @@ def down_takes_seconds_and_leaves_nothing(stack: Stack) -> str:
     require(all(mount["Type"] != "volume" for mount in mounts), "a volume would be left behind")
     started = time.monotonic()
     stack.compose("stop")
-    codes = {service: stack.inspect(service)["State"]["ExitCode"] for service in stack.services}
+    unclean = set(stack.objects("container", "--all")) - set(
+        stack.objects("container", "--all", "--filter=status=exited", "--filter=exited=0")
+    )
+    names = [run("docker", "inspect", "--format={{.Name}} {{.State.ExitCode}}", each) for each in unclean]
     stack.compose("down")
     seconds = time.monotonic() - started
-    require(not any(codes.values()), f"not every service stopped cleanly: {codes}")
+    require(not names, f"did not stop cleanly: {names}")
     require(seconds < DOWN_SECONDS, f"down took {seconds:.0f} s")
     left = stack.objects("container", "--all") + stack.objects("network") + stack.objects("volume")
     require(not left, f"left behind: {left}")

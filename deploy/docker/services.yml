@@ -5,7 +5,6 @@ x-confined: &confined
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
   sysctls: ["net.ipv4.ip_forward=0"]
-  stop_grace_period: 5s
   # Docker itself answers for the services. The name of a stopped one then fails at once, unforwarded.
   dns: [127.0.0.1]
   dns_search: ["."]

@@ -132,4 +132,6 @@ def test_the_manual_the_alerts_and_the_dashboard_name_the_real_metrics():
         re.sub("_(bucket|sum|count)$", "", key[0]) for role in metrics.EVERY_ROLE for key in collected(role)
     }
     assert named_in("docs/operating.md") == real
+    manual = (PROJECT / "docs/operating.md").read_text()
+    assert [label for label in (*Drop, *Rung, *Outcome) if f"`{label.value}`" not in manual] == []
     assert named_in("deploy/prometheus/alerts.yml") | named_in("deploy/grafana/dashboard.json") <= real
