@@ -75,9 +75,7 @@ def share(channel, layout, size, packets):
 
 
 def rungs(packets):
-    print(
-        "| Channel | Discard | + header (1) | + solve (4) | + segment (2) | + search (3) | ICRCs, generation |"
-    )
+    print("| Channel | Discard | + header | + solve | + segment | + search | ICRCs, generation |")
     print("| --- " * 7 + "|")
     for channel in CHANNELS:
         noise = noise_of(*channel)

@@ -134,7 +134,7 @@ class _Position:
                     yield from (_Candidate([(column, bit)], self.checks > 2) for bit in likely)
 
     def overlapping(self, packet: int, start: int, stop: int) -> Iterator[int]:
-        """The packets that may share these columns: the owners of the nearest ones, then some drawn by lot."""
+        """Who may share these columns: the owners of the nearest ones, then packets drawn by lot."""
         sides = [start - 1, stop]
         while any(map(self.is_broken, sides)):
             for side, step in enumerate((-1, 1)):

@@ -63,7 +63,7 @@ class Attempt:
         self._residual = checks.residual.copy()
         self._weights = checks.weights.take(self.slots, axis=1)
         self._chances = _CHANCES[segments.crc.size] if segments.confirmed else _UNCONFIRMED_CHANCES
-        broken = self._residual.any(axis=0)
+        broken = self._residual.max(axis=0) > 0
         self.broken_share = np.count_nonzero(broken) / len(broken)
         self.bursty = _has_bursts(broken, segments.bounds)
         self._methods = (Method.BURSTS, Method.BITS) if self.bursty else (Method.BITS, Method.BURSTS)
@@ -178,7 +178,7 @@ class Attempt:
 
     def _confirm(self) -> bool:
         """Let the OCRCs judge. Says whether that changed which segments are dirty."""
-        clean = ~self.syndromes.any(axis=1)
+        clean = self.syndromes.max(axis=1) == 0
         self.valid = vouched_for(self._held.ocrc_errors(self.slots, self.symbols), clean)
         only_icrc_hit = self.valid & ~clean
         self.syndromes[only_icrc_hit] = 0

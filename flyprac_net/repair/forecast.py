@@ -21,7 +21,7 @@ class Exponents(NamedTuple):
     two_checks_fail: tuple[float, ...]
     steps_per_dirty_segment: tuple[float, ...]
     cliff: tuple[float, ...]
-    """Past three checks, the need grows with the odds that two fail: the logarithm of a factor, and a power."""
+    """Past three checks, the need grows with the odds that two fail: a log factor, and a power."""
 
 
 SCATTERED = Exponents(
@@ -36,7 +36,7 @@ BURSTS = Exponents(
     (8.78, 0.78, 1.83, -0.04, 0.54, 0.25, -0.07, 0.55, 0.05),
     (0.88, 0.11),
 )
-# The meter reads scattered errors as up to the first of these bits per event; bursts are fitted from the second.
+# Bits per event: the most that the meter reads for scattered errors, and the least in the fit for bursts.
 _SCATTERED_UP_TO, _BURSTS_FROM = 1.1, 1.5
 _HOPELESS = 1e6
 

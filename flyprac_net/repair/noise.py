@@ -132,7 +132,7 @@ class NoiseMeter:
         self._unsampled = 0
         self._needed: deque[float] = deque(maxlen=_GENERATIONS_REMEMBERED)
         self.checks = 0.0
-        """Packets beyond its size that a generation has lately needed: the lower quartile, as a surplus is waste."""
+        """Packets beyond its size that a generation has lately needed. It errs low: a surplus is waste."""
         self.fewest_checks = 0.0
 
     @property
@@ -174,7 +174,7 @@ class NoiseMeter:
         self._events *= decay
 
     def wants_sample(self) -> bool:
-        """Whether a new generation should find out its exact errors. Once they are well known, few need to."""
+        """Whether a new generation should find out its exact errors. Once those are known, few need to."""
         self._unsampled = 0 if self._events < _EVENT_MEMORY / 2 else (self._unsampled + 1) % _SAMPLE_INTERVAL
         return not self._unsampled
 

@@ -59,7 +59,7 @@ class Segments:
         if not self.confirmed:
             return self._mend_by_ocrc(held.ocrc_errors(slots, symbols), symbols)
         stored = held.icrcs[slots]
-        clean = (self.crc.mend(symbols, stored, self.mendable_bits) >= 0).all(axis=1)
+        clean = self.crc.mend(symbols, stored, self.mendable_bits).min(axis=1) >= 0
         if clean.all():
             syndromes = np.zeros((len(slots), len(self)), np.uint32)
         else:
