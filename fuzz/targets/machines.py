@@ -9,10 +9,11 @@ from flyprac_net.channel.settings import Channel
 from flyprac_net.counters import Counters
 from flyprac_net.lab.network import Network
 from flyprac_net.protocol.machine import BlockConfirmed, BlockReceived
+from flyprac_net.protocol.one_way_sender import OneWaySender
 from flyprac_net.protocol.receiver import Receiver
 from flyprac_net.protocol.relay import Relay
 from flyprac_net.protocol.sender import Sender
-from flyprac_net.settings import Coding, Hop, RelayMode, Scheme
+from flyprac_net.settings import Coding, Hop, OneWay, RelayMode, Scheme
 from flyprac_net.wire.data import DataRun, Recipe, frame_data
 from flyprac_net.wire.feedback import Feedback, frame_feedback
 from flyprac_net.wire.header import FIELDS_SIZE, seal_headers
@@ -23,6 +24,8 @@ from targets.wire import sealed
 
 _TRANSFER = 7
 _MOST_TRANSMITS = 200
+# After the last forgery, the run goes on long enough for its effects to show.
+_AFTERMATH = 25
 _FEEDBACK_BITS = {
     **dict.fromkeys(("span", "relays", "progress", "silent", "search", "variants", "status"), 8),
     **dict.fromkeys(("incarnation", "sequence", "discarded", "repaired", "room", "hold"), 16),
@@ -39,14 +42,18 @@ class _Hostile(Network):
         hop = Hop(mtu=choices.pick([300, 1500]), rate=choices.pick([None, 1e6]))
         coding = Coding(choices.pick(list(Scheme)), choices.pick([4, 12]))
         modes = [choices.pick(list(RelayMode)) for _ in range(choices.below(3))]
-        self.sender = Sender(_TRANSFER, coding, hop, rng, 0.0, key=key, timeout=5)
+        one_way = choices.pick([None, None, OneWay()]) if hop.rate else None
+        if one_way:
+            self.sender = OneWaySender(_TRANSFER, coding, hop, one_way, rng, 0.0, key=key)
+        else:
+            self.sender = Sender(_TRANSFER, coding, hop, rng, 0.0, key=key, timeout=5)
         nodes = [
             self.sender,
-            *(Relay(hop, rng, mode=mode, key=self.key) for mode in modes),
+            *(Relay(hop, rng, mode=mode, key=self.key, one_way=one_way) for mode in modes),
             Receiver(rng, key=key),
         ]
         super().__init__(nodes, [Channel(delay=0.005, ber=choices.pick([0, 3e-4]))] * (len(nodes) - 1))
-        self.tick, self.transmits = 0.002, 0
+        self.tick, self.transmits_left = 0.002, _MOST_TRANSMITS
         self.blocks, self.recorded = [], []
 
     def on_turn(self):
@@ -62,7 +69,7 @@ class _Hostile(Network):
             self.sender.close(self.now)
 
     def carry(self, node, transmit):
-        self.transmits += 1
+        self.transmits_left = min(self.transmits_left - 1, _MOST_TRANSMITS if self.choices else _AFTERMATH)
         self.recorded.append((node, transmit))
         action = self.choices.below(12)
         if action == 1:
@@ -122,4 +129,4 @@ class _Hostile(Network):
 
 def run(data: bytes) -> None:
     network = _Hostile(Choices(data))
-    network.run(lambda: network.transmits > _MOST_TRANSMITS, 200)
+    network.run(lambda: network.transmits_left <= 0, 200)

@@ -14,7 +14,8 @@ from flyprac_net.wire.header import (
     protected_size,
     single_packet,
 )
-from flyprac_net.wire.parse import parse, transfers_of
+from flyprac_net.wire.parse import ProbePacket, parse, transfers_of
+from flyprac_net.wire.probe import parse_probe
 from flyprac_net.wire.receipt import _tag, unpack_receipt
 from targets import KEY, Choices
 
@@ -48,5 +49,7 @@ def run(data: bytes) -> None:
     transfers_of(datagrams, key, Counters())
     counters, used = Counters(), 0
     for packet in parse(datagrams, key, counters):
+        if isinstance(packet, ProbePacket):
+            parse_probe(packet.datagram, key)
         used += len(packet.vectors()) if isinstance(packet, DataRun) else 1
     assert used + sum(counters.drops.values()) == len(datagrams)
