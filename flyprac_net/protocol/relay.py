@@ -15,7 +15,7 @@ from flyprac_net.protocol.one_way_relay import Mismatch, OneWayRelayed
 from flyprac_net.protocol.one_way_schedule import Schedule
 from flyprac_net.protocol.pacer import Pacer
 from flyprac_net.protocol.receiving import ReceivingHalf
-from flyprac_net.protocol.sending import SendingHalf
+from flyprac_net.protocol.sending import STUCK, SendingHalf
 from flyprac_net.protocol.two_way import TwoWaySession
 from flyprac_net.repair.generation import Generation
 from flyprac_net.settings import Coding, Hop, OneWay, RelayMode, Scheme
@@ -55,7 +55,7 @@ class _Relayed(TwoWaySession):
     def poll(self, busy: bool, now: float) -> list[Transmit]:
         incoming, outgoing = self._incoming, self._outgoing
         if outgoing.is_stuck:
-            self.ending = Outcome.FAILED, "the next hop's packets are too small for generations this large"
+            self.ending = Outcome.FAILED, STUCK
             self.answer_after_end = Status.FAILED
         if self.ending:
             verb = Verb.CLOSE if self.ending[0] is Outcome.COMPLETED else Verb.ABORT

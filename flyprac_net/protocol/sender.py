@@ -8,7 +8,7 @@ from flyprac_net.counters import Counters, Drop, Outcome
 from flyprac_net.gf import Bytes
 from flyprac_net.keys import Key
 from flyprac_net.protocol.machine import BlockConfirmed, Event, Side, TransferEnded, Transmit
-from flyprac_net.protocol.sending import SendingHalf
+from flyprac_net.protocol.sending import STUCK, SendingHalf
 from flyprac_net.settings import Coding, Hop, Scheme
 from flyprac_net.wire.block import MAX_BLOCK_SIZE
 from flyprac_net.wire.control import Verb
@@ -106,8 +106,7 @@ class Sender:
 
     def poll(self, now: float) -> list[Transmit]:
         if self._half.is_stuck:
-            reason = "the packets that pass are too small for generations this large: use a lower --mtu"
-            self._end(Outcome.FAILED, reason, now)
+            self._end(Outcome.FAILED, STUCK, now)
         elif now >= self._give_up_time():
             self._end(Outcome.FAILED, self._stall(now), now)
         if self._ended:

@@ -25,6 +25,10 @@ _TIMEOUTS_TO_SEARCH = 2
 _SILENCE_TO_REPORT = 3.0
 # Beginning the same block again and again is not progress.
 _HOPEFUL_CUTS = 4
+STUCK = (
+    "the packets that pass the next hop are too small for generations this large: "
+    "send with a lower --mtu or --generation-size"
+)
 
 
 @dataclass(slots=True)
@@ -177,14 +181,20 @@ class SendingHalf:
         outgoing.cut = _Cut(supply, Demand(shape.size, self.transmitter.flight.next_number))
         return outgoing.cut
 
-    def _cut(self, index: int, outgoing: _Outgoing, least_segments: int = 0) -> None:
-        """Cut a whole block to suit the hop as it now is. What the next node held of it is lost."""
+    def _cut(self, index: int, outgoing: _Outgoing, least_segments: int = 0) -> bool:
+        """Cut a whole block to suit the hop as it now is. What the next node held of it is lost.
+
+        Returns False if the cut that it has is the best there is.
+        """
         if outgoing.block is None:
             outgoing.cut = None
-        elif shape := self.tuner.cut(self._transfer, index, len(outgoing.block), least_segments):
-            self._begin(outgoing, shape).supply.complete(outgoing.block)
-        else:
+        elif not (shape := self.tuner.cut(self._transfer, index, len(outgoing.block), least_segments)):
             self.is_stuck = True
+        elif outgoing.cut and outgoing.cut.supply.shape == shape:
+            return False
+        else:
+            self._begin(outgoing, shape).supply.complete(outgoing.block)
+        return True
 
     def _note_progress(self, now: float) -> None:
         self.last_progress = now
@@ -209,8 +219,8 @@ class SendingHalf:
             self._note_progress(now)
         if not need:
             supply.release()
-        elif not self.tuner.suits(shape, 0.5):
-            self._cut(index, outgoing)
+        elif not self.tuner.suits(shape, 0.5) and self._cut(index, outgoing):
+            return
         elif self.tuner.is_free(shape) and demand.settled * (1 - flight.loss) > 3 * shape.size + 32:
             # The model is wrong about this channel, and shorter segments are the remedy for any.
             self._cut(index, outgoing, 2 * shape.layout.segments + 2)

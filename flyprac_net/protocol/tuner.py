@@ -24,6 +24,7 @@ UNKNOWN_NOISE = Noise(1e-3, 1.0)
 _BITS_TO_JUDGE = 100_000
 # Until the whole path has reported, blocks stay small enough to be cut again for any hop.
 _FIRST_SIZE = 32
+_FIRST_BLOCK_SIZE = 100 * MAX_GENERATION_SIZE
 # A relay is never told a transfer's length, so it expects as much again as it has seen.
 _LEAST_EXPECTED_PACKETS = 1000
 _MIN_BLOCK_SIZE = 100
@@ -106,8 +107,9 @@ class Tuner:
 
     def block_size(self) -> int:
         layout, size = self._plan()
-        if self.relays == UNKNOWN_RELAYS and self.coding.scheme is Scheme.AUTO:
-            size = self.coding.generation_size or min(size, _FIRST_SIZE)
+        if self.relays == UNKNOWN_RELAYS and not self.coding.generation_size:
+            size = min(size, _FIRST_BLOCK_SIZE // layout.symbol_size)
+            size = min(size, _FIRST_SIZE) if self.coding.scheme is Scheme.AUTO else size
         return max(_MIN_BLOCK_SIZE, min(size * layout.symbol_size - BLOCK_OVERHEAD, MAX_BLOCK_SIZE))
 
     def symbol_size(self) -> int:
@@ -129,7 +131,10 @@ class Tuner:
                 layout = Layout(symbol_size, layout.segments, layout.icrc_bytes)
             layout = Layout(layout.symbol_size, min(layout.segments, layout.symbol_size), layout.icrc_bytes)
         if size > MAX_GENERATION_SIZE:
-            return None
+            size = MAX_GENERATION_SIZE
+            if not (stretched := self._stretch(layout, -(-(block_size + BLOCK_OVERHEAD) // size))):
+                return None
+            layout = stretched
         group_size = (self.coding.group_size or PAPER_GROUP_SIZE) * (self.coding.scheme is Scheme.FLY_PRAC)
         return Shape(transfer, index, self.coding.scheme, size, layout, group_size)
 
@@ -158,6 +163,14 @@ class Tuner:
         if present >= share_of_best:
             return True
         return present >= share_of_best * model.efficiency(self.noise, self._plan(shape.size)[0], shape.size)
+
+    def _stretch(self, layout: Layout, symbol_size: int) -> Layout | None:
+        """Longer symbols, at the cost of ICRCs, for a block that would otherwise need too many."""
+        spare = self.room - symbol_size - MIX_OVERHEAD * bool(self.coding.sparsity)
+        segments = min(layout.segments, spare // (layout.icrc_bytes or 1))
+        if spare < 0 or (not segments and self.coding.scheme in _SEGMENTED):
+            return None
+        return Layout(symbol_size, segments, layout.icrc_bytes if segments else 0)
 
     def _plan(self, size: int | None = None) -> tuple[Layout, int]:
         coding = self.coding
