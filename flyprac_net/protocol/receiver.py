@@ -10,6 +10,7 @@ from flyprac_net.protocol.one_way_receiver import OneWayDelivery
 from flyprac_net.protocol.receiving import ReceivingHalf
 from flyprac_net.protocol.two_way import TwoWaySession
 from flyprac_net.wire.feedback import Feedback, Status
+from flyprac_net.wire.header import MAX_LAG
 from flyprac_net.wire.receipt import MAX_REPLY_SIZE, REPLY_OVERHEAD, Receipt, pack_receipt, witness_of
 
 # A sender that lacks its last reply asks every two seconds, so this much silence means that it has it.
@@ -30,6 +31,8 @@ class _Delivery(TwoWaySession):
         self._decoded: dict[int, memoryview] = {}
         self._witnesses: dict[int, bytes] = {}
         self._replies: dict[int, bytes] = {}
+        self._unanswered: dict[int, int] = {}
+        """The sizes of the blocks that the application has. The floor cannot take those back."""
         self._next_index = 0
         self._waiting_since = 0.0
         self._rejections = 0
@@ -52,19 +55,21 @@ class _Delivery(TwoWaySession):
         return incoming.report(feedback, now)
 
     def confirm(self, index: int, reply: bytes, now: float) -> None:
+        if self._unanswered.pop(index, None) is None:
+            return
         if index in self._witnesses:
             self._replies[index] = reply
-            self._waiting_since, self._rejections = now, 0
-            self._incoming.arrivals.have_news(now)
+        self._waiting_since, self._rejections = now, 0
+        self._incoming.arrivals.have_news(now)
 
     def reject(self, index: int, now: float) -> None:
-        if index not in self._witnesses:
+        if index not in self._unanswered:
             return
         self._rejections += 1
         if self._rejections >= _MAX_REJECTIONS:
             self.give_up("its blocks do not open with this key")
         self._decoded.clear()
-        for table in (self._witnesses, self._replies):
+        for table in (self._witnesses, self._replies, self._unanswered):
             for later in [each for each in table if each >= index]:
                 del table[later]
         self._next_index = index
@@ -89,12 +94,18 @@ class _Delivery(TwoWaySession):
             for index in [each for each in table if each < floor]:
                 del table[index]
         self._next_index = max(self._next_index, floor)
-        while (block := self._decoded.pop(self._next_index, None)) is not None:
+        while self._next_index in self._decoded and self._application_has_room():
+            block = self._decoded.pop(self._next_index)
+            self._unanswered[self._next_index] = len(block)
             if len(self._witnesses) == len(self._replies):
                 self._waiting_since = now
             self._witnesses[self._next_index] = witness_of(block)
             self._events.append(BlockReceived(self._transfer, self._next_index, block))
             self._next_index += 1
+
+    def _application_has_room(self) -> bool:
+        """Only a source that moves its floor without our replies gets far beyond the window."""
+        return len(self._unanswered) < MAX_LAG and sum(self._unanswered.values()) <= self.window
 
     def _receipt(self) -> bytes:
         first, room = self._incoming.floor, self._incoming.receipt_room

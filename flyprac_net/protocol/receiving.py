@@ -91,12 +91,13 @@ class ReceivingHalf:
             return
         if held is None or not fits:
             # A new shape replaces the old, unless these are stragglers of the old.
-            if not (is_newest if held else self._has_room_for(index)):
+            if (held and not is_newest) or not self._has_room_for(index):
                 counters.drops[Drop.OUTSIDE_WINDOW] += len(run)
                 return
             generation = open_generation(header.shape, self._meter, counters, repairing=self._repairing)
             held = self._held[index] = _Held(generation, held.since if held else now)
-            self._sizes[index] = header.shape.size * header.shape.layout.symbol_size
+            # Until it is decoded, a generation of short symbols is mostly coefficients.
+            self._sizes[index] = header.shape.size * max(header.shape.layout.symbol_size, header.shape.size)
         held.generation.add(run)
         self._changed[index] = None
 
@@ -121,6 +122,7 @@ class ReceivingHalf:
             generation.repair(busy)
             if generation.block is not None:
                 del self._held[index]
+                self._sizes[index] = generation.shape.size * generation.shape.layout.symbol_size
                 count_decoded(generation, now - held.since, self._counters)
                 self.arrivals.have_news(now)
             yield generation
@@ -167,7 +169,8 @@ class ReceivingHalf:
     def _has_room_for(self, index: int) -> bool:
         if index >= self.floor + MAX_LAG:
             return False
-        return index == self.floor or sum(self._sizes.values()) <= self.window + _WINDOW_SLACK
+        others = sum(self._sizes.values()) - self._sizes.get(index, 0)
+        return index == self.floor or others <= self.window + _WINDOW_SLACK
 
     def _advance(self, floor: int) -> None:
         if floor > self.floor:
