@@ -32,6 +32,9 @@ class LazyGroup(click.Group):
             return None
         command: click.Command = importlib.import_module(f"flyprac_daemons.{cmd_name}").command
         command.name = cmd_name
+        if not any("--insecure" in option.opts for option in command.params):
+            # Scripts pass it to every command, also to those that take no key.
+            command.params.append(click.Option(["--insecure"], is_flag=True, expose_value=False, hidden=True))
         # click would name each variable after the Python parameter; users know only the option.
         for option in command.params:
             if isinstance(option, click.Option):

@@ -71,6 +71,11 @@ def test_every_commands_help_has_an_example(flyprac, command):
     assert f"flyprac {command}" in out.partition("Example")[2]
 
 
+@pytest.mark.parametrize("command", cli.COMMANDS)
+def test_every_command_accepts_insecure(flyprac, command):
+    assert flyprac(f"{command} --insecure --help")[0] == 0
+
+
 def test_help_imports_nothing_heavy():
     script = "import sys\nfrom flyprac_daemons.cli import main\ntry: main()\nfinally: print(*sys.modules)"
     for words in (["--help"], ["send", "--help"]):
