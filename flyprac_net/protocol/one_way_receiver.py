@@ -1,18 +1,24 @@
 """The far end of a one-way transfer."""
 
 import math
+from collections.abc import Hashable
 
-from flyprac_net.counters import Counters, Outcome
-from flyprac_net.protocol.machine import BlockReceived, Event, TransferEnded, Transmit
+from flyprac_net.counters import Counters, Drop, Outcome
+from flyprac_net.protocol.machine import BlockReceived, Event, Notice, TransferEnded, Transmit
 from flyprac_net.protocol.one_way_piles import Pile, Piles, verified
 from flyprac_net.protocol.one_way_session import Indexes, OneWayEnded, OneWaySession
 from flyprac_net.repair.generation import Generation
 from flyprac_net.wire.control import Verb
+from flyprac_net.wire.data import DataRun
 
 _WRITTEN = "written"
 """The name under which the blocks that earlier passes delivered are saved."""
 # The end waits this long for a disk that is slow to write blocks, or to bring back packets.
 _PATIENCE_SECONDS = 1800.0
+# Nothing can slow the source, so blocks wait for a slow disk. Beyond this many windows they are let go.
+_WINDOWS_WAITING = 2
+_BYTES_PER_WAITING_BLOCK = 1024
+_DISK_BEHIND = "the disk cannot keep up with a one-way transfer, so packets are dropped: lower its --rate"
 
 
 class OneWayDelivery(OneWaySession):
@@ -24,9 +30,20 @@ class OneWayDelivery(OneWaySession):
         self._events = events
         self._written = Indexes()
         self._written_before = 0
-        self._writing: set[int] = set()
+        self._writing: dict[int, int] = {}
+        self._writing_bytes = 0
+        self._fell_behind = False
         self._loading: dict[str, Pile | None] = {}
         self._load(_WRITTEN, None)
+
+    def receive_data(self, run: DataRun, peer: Hashable, now: float) -> None:
+        if self._writing_bytes <= _WINDOWS_WAITING * self.window:
+            super().receive_data(run, peer, now)
+            return
+        self._counters.drops[Drop.OVER_LIMIT] += len(run)
+        if not self._fell_behind:
+            self._fell_behind = True
+            self._events.append(Notice(_DISK_BEHIND))
 
     def poll(self, busy: bool, now: float) -> list[Transmit]:
         if not self.ending:
@@ -36,11 +53,11 @@ class OneWayDelivery(OneWaySession):
         return []
 
     def confirm(self, index: int, reply: bytes, now: float) -> None:
-        self._writing.discard(index)
+        self._writing_bytes -= self._writing.pop(index, 0)
         self._written.mark(index)
 
     def reject(self, index: int, now: float) -> None:
-        self._writing.discard(index)
+        self._writing_bytes -= self._writing.pop(index, 0)
         self._decoded.mark(index, present=False)
 
     def give_up(self, reason: str) -> None:
@@ -93,10 +110,10 @@ class OneWayDelivery(OneWaySession):
 
     def _take(self, generation: Generation) -> None:
         if generation.block is not None:
-            self._writing.add(generation.shape.generation)
-            self._events.append(
-                BlockReceived(self._transfer, generation.shape.generation, generation.block, True)
-            )
+            index, size = generation.shape.generation, len(generation.block) + _BYTES_PER_WAITING_BLOCK
+            self._writing_bytes += size - self._writing.get(index, 0)
+            self._writing[index] = size
+            self._events.append(BlockReceived(self._transfer, index, generation.block, True))
 
     def _missing(self) -> float:
         """Generations that no pass has delivered. Infinite while nobody has said how many there are."""
@@ -117,7 +134,8 @@ class OneWayDelivery(OneWaySession):
                 Outcome.EXPIRED,
                 f"the one-way sender fell silent before the transfer was complete: {remedy}",
             )
+        cause = "the link was worse than its sender's --expect-loss or --expect-ber"
         return Outcome.FAILED, (
-            f"{missing} of a one-way transfer's {self._generations} generations did not decode, as the link "
-            f"was worse than its sender's --expect-loss or --expect-ber: {remedy}"
+            f"{missing} of a one-way transfer's {self._generations} generations did not decode, "
+            f"as {'the disk fell behind' if self._fell_behind else cause}: {remedy}"
         )

@@ -22,9 +22,9 @@ class Flood:
         self.receiver = Receiver(Random(0))
         self.number = 0
 
-    def send(self, index, lag, size, symbol_size, symbol=None):
+    def send(self, index, lag, size, symbol_size, symbol=None, one_way=False):
         """One packet. Returns whether the receiver took it."""
-        header = DataHeader(Shape(7, index, Scheme.AUTO, size, Layout(symbol_size)), lag)
+        header = DataHeader(Shape(7, index, Scheme.AUTO, size, Layout(symbol_size)), lag, one_way=one_way)
         symbol = np.zeros((1, symbol_size), np.uint8) if symbol is None else symbol
         self.number += 1
         drops = self.receiver.counters.drops
@@ -71,3 +71,14 @@ def test_rejecting_a_block_below_the_floor_fetches_the_later_ones_again(flood):
     assert send(0, 0) + send(1, 0) == [0, 1]
     flood.receiver.reject(7, 0, 1.0)
     assert send(1, 0) == [1]
+
+
+def test_a_one_way_source_that_outruns_the_disk_piles_up_no_blocks(flood):
+    def send(index):
+        flood.send(index, 0, 1, 16000, pack_block(7, index, bytes(15988), 1, 16000), one_way=True)
+        return flood.delivered()
+
+    delivered = [each for index in range(200) for each in send(index)]
+    assert 1 << 20 < len(delivered) * 16000 < 2 << 20
+    flood.receiver.confirm(7, 0, b"", 1.0)
+    assert send(199) == [199]
