@@ -25,8 +25,9 @@ _WINDOW_SLACK = 1 << 20
 # Each repair has its own budget; this bounds how many run before the socket is read again.
 _MAX_REPAIRS_PER_POLL = 4
 _LEAST_FEEDBACK_ROOM = 128
-# A search that goes on this long suggests that our answers vanish for want of a UDP checksum.
+# A search that goes on this long suggests that our answers vanish: they lack a UDP checksum, or are too long.
 _UNHEARD_PINGS = 3
+_NEEDS_IN_SHORT_FEEDBACK = 16
 
 
 @dataclass(slots=True)
@@ -54,7 +55,7 @@ class ReceivingHalf:
         """Of every generation that is held or decoded."""
         self._changed: dict[int, None] = {}
         self._search = self._variants = self._search_pings = 0
-        self._checksums: tuple[bool, ...] = (False,)
+        self._went_unheard = False
         self._largest = _LEAST_FEEDBACK_ROOM
 
     @property
@@ -111,7 +112,7 @@ class ReceivingHalf:
             self._variants |= 1 << ping.variant
             self._search_pings += 1
             if self._search_pings >= _UNHEARD_PINGS:
-                self._checksums = (False, True)
+                self._went_unheard = True
 
     def repair(self, busy: bool, now: float) -> Iterator[Generation]:
         """Work on the generations that have new packets, and yield each. Decoded ones are then let go."""
@@ -153,7 +154,7 @@ class ReceivingHalf:
         datagram = frame_feedback(feedback, self._key)
         return [
             counted(Transmit(datagram, Side.UPSTREAM, self._address.peer, checksum), self._counters)
-            for checksum in self._checksums
+            for checksum in ((False, True) if self._went_unheard else (False,))
             if self._address.spend(datagram.size)
         ]
 
@@ -161,6 +162,9 @@ class ReceivingHalf:
         feedback.base = self.floor
         feedback.span = max(self._sizes, default=self.floor - 1) + 1 - self.floor
         for index in range(self.floor, self.floor + feedback.span):
+            if self._went_unheard and len(feedback.needs) == _NEEDS_IN_SHORT_FEEDBACK:
+                feedback.span = index - self.floor  # The rest pass for unseen, which costs only repeats.
+                return
             if held := self._held.get(index):
                 feedback.needs[index] = min(held.generation.need, UNSEEN - 1)
             elif index not in self._sizes:

@@ -196,3 +196,12 @@ def test_a_refusal_reaches_the_sender_through_a_relay(monkeypatch):
     second.nodes[2] = first.receiver
     assert "as many transfers as it takes" in second.fail()
     assert second.now < 0.5
+
+
+def test_feedback_too_long_for_the_path_is_made_shorter():
+    link = Channel(loss=0.5, rate=5e6, delay=0.1)
+    transfer = Transfer(40_000, link, coding=Coding(generation_size=1), mtus=[256])
+    transfer.tick = 0.01
+    transfer.backward[0].channel = LINK
+    transfer.drop = lambda node, sent: sent.datagrams.shape[1] + 28 > 256
+    transfer.finish()
