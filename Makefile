@@ -11,7 +11,7 @@ PACKAGE := pyproject.toml setup.py $(wildcard flyprac_net/*/*.c flyprac_net/*/*.
 C_TESTS := tests/gf tests/repair tests/net/test_udp.py
 
 .PHONY: demo test test-fallback lint sanitize test-arm test-install fuzz campaign soak compose-test \
-	bench bench-goodput bench-speed bench-report clean
+	bench bench-goodput bench-speed bench-serial bench-report clean
 
 demo: $(VENV)/has-package $(VENV)/has-demo
 	@$(BIN)/flyprac demo $(ARGS)
@@ -56,6 +56,7 @@ compose-test:
 bench:
 	$(MAKE) bench-goodput
 	$(MAKE) bench-speed
+	$(MAKE) bench-serial
 
 bench-goodput: $(VENV)/has-package $(VENV)/has-bench
 	benchmarks/install-peers
@@ -67,6 +68,10 @@ bench-speed: $(VENV)/has-package $(VENV)/has-bench
 	benchmarks/install-peers
 	$(BIN)/python benchmarks/speed.py $(ARGS)
 	$(BIN)/python benchmarks/report.py
+
+bench-serial: $(VENV)/has-package $(VENV)/has-bench
+	benchmarks/install-peers
+	$(BIN)/python benchmarks/serial_wire.py $(ARGS)
 
 bench-report: $(VENV)/has-package $(VENV)/has-bench
 	$(BIN)/python benchmarks/report.py

@@ -4,6 +4,7 @@ A table stands between the lines `<!-- table: NAME -->` and `<!-- end -->`.
 """
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from statistics import median
 
@@ -82,11 +83,16 @@ def sharing() -> Table:
             yield [title, *(show(median(run[flow] for run in runs)) for flow in ("flyprac", "tcp"))]
 
 
+def span(values: list[str]) -> str:
+    return " to ".join(values[:1] + values[1:][-1:])
+
+
 def machines() -> Table:
-    yield ["Figures", "Measured on", "Date"]
+    yield ["Figures", "Measured on", "Date", "Runs for each figure"]
     for title, results in (("Goodput", GOODPUT), ("Sharing", SHARING), ("Speed", SPEED)):
         dates = sorted({run["date"] for run in results.runs.values()})
-        yield [title, results.machine, " to ".join(dates[:1] + dates[1:][-1:])]
+        repeats = sorted(set(Counter(key.rpartition("/")[0] for key in results.runs).values()))
+        yield [title, results.machine, span(dates), span([str(count) for count in repeats])]
 
 
 TABLES: dict[str, Callable[[], Table]] = {

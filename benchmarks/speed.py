@@ -69,6 +69,7 @@ ROWS: dict[str, tuple[int, Callable[[Path], Figures]]] = {
     "aioquic": (20, partial(time_peer, peer="aioquic")),
     "relay": (400, relayed),
     "shim": (400, partial(time_flyprac, middle=["shim", "--ber=1e-4", "--seed=1"])),
+    "shim-1e-3": (100, partial(time_flyprac, middle=["shim", "--ber=1e-3", "--seed=1"])),
     "paced-clean": (20, paced("0")),
     "paced-1e-4": (20, paced("1e-4")),
     "paced-1e-3": (20, paced("1e-3")),

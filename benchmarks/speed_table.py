@@ -46,8 +46,8 @@ def _receiver_ns(figure: Figure, row: str) -> float:
     return 1e9 * figure(row, "cpu_seconds", "receive") / figure(row, "bytes")
 
 
-def _repair_cost(row: str, most: float, figure: Figure) -> Verdict:
-    noisy, clean = _receiver_ns(figure, row), _receiver_ns(figure, "paced-clean")
+def _repair_cost(row: str, clean_row: str, most: float, figure: Figure) -> Verdict:
+    noisy, clean = _receiver_ns(figure, row), _receiver_ns(figure, clean_row)
     text = f"{noisy / clean:.1f} times ({noisy:.0f} ns against {clean:.0f}), at {figure(row):.1f} Mbit/s"
     return text, noisy <= most * clean and figure(row) > 0
 
@@ -76,8 +76,14 @@ TARGETS: list[tuple[str, str, Callable[[Figure], Verdict]]] = [
     ("Through one relay", "half the direct rate", partial(_through, "relay")),
     ("Through the shim at BER 1e-4", "half the direct rate", partial(_through, "shim")),
     ("GF(2^8) product, 128 rows of 1440 bytes", "0.8 times ISA-L", _product),
-    ("Receiver's CPU per byte at BER 1e-4", "3 times a clean link's", partial(_repair_cost, "paced-1e-4", 3)),
-    ("The same at BER 1e-3", "10 times", partial(_repair_cost, "paced-1e-3", 10)),
+    (
+        "Receiver's CPU per byte, BER 1e-4",
+        "3 times a clean link's",
+        partial(_repair_cost, "shim", "direct", 3),
+    ),
+    ("The same at 20 Mbit/s", "3 times", partial(_repair_cost, "paced-1e-4", "paced-clean", 3)),
+    ("Receiver's CPU per byte, BER 1e-3", "10 times", partial(_repair_cost, "shim-1e-3", "direct", 10)),
+    ("The same at 20 Mbit/s", "10 times", partial(_repair_cost, "paced-1e-3", "paced-clean", 10)),
     ("Peak memory for 30 MB and 3 GB", f"the same, under {MEMORY_LIMIT_MB} MB", _memory),
     ("Time for 30 MB and 3 GB", "in proportion", _time),
     ("An idle daemon", "under 1% of a core", _idle),
