@@ -111,8 +111,9 @@ class CrcKernel:
         return crcs
 
     def _syndromes(self, symbols: Bytes, stored: Bytes) -> Words:
-        computed = self._segment_crcs(symbols, stored)
-        return computed ^ np.ascontiguousarray(stored).view(f"<u{self._size}")
+        syndromes = self._segment_crcs(symbols, stored)
+        syndromes ^= np.ascontiguousarray(stored).view(f"<u{self._size}")
+        return syndromes
 
     def _locate(self, syndrome: np.uint32, bits: int, max_bits: int) -> list[int]:
         """The fewest bit positions, counted from the end, that explain `syndrome`; none if too many."""
