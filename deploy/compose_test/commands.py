@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 PROJECT = Path(__file__).resolve().parents[2]
 # Far more than anything takes, so that a busy machine is slow and does not fail.
-PATIENCE = 300
+PATIENCE = 600
 
 Result = TypeVar("Result")
 
