@@ -47,6 +47,11 @@ class Congestion:
         return self._rate * self._drain_gain if now < self._drain_until else self._rate
 
     @property
+    def base_rtt(self) -> float:
+        """The round trip with no queue; 0 until it is measured."""
+        return self._delay.base if self._srtt else 0.0
+
+    @property
     def burst(self) -> int:
         """Packets that may leave together at any rate: a short base round trip proves the link fast."""
         return int(min(max(_BURST_SECONDS / self._delay.base, 1), _MAX_BURST))

@@ -128,10 +128,8 @@ class Sender:
         half = self._half
         if half.feedback is None:
             return _FIRST_WINDOW
-        rtt = half.transmitter.flight.srtt or 0.0
-        return min(
-            half.feedback.window, max(_USUAL_WINDOW, _WINDOW_ROUND_TRIPS * half.transmitter.rate * rtt)
-        )
+        in_flight = half.transmitter.rate * half.transmitter.congestion.base_rtt
+        return min(half.feedback.window, max(_USUAL_WINDOW, _WINDOW_ROUND_TRIPS * in_flight))
 
     def _witness(self, index: int) -> bytes | None:
         block = self._unconfirmed.get(index)

@@ -1,4 +1,4 @@
-"""The rate controller alone at a drop-tail bottleneck. Without payloads this runs far quicker than a transfer."""
+"""The rate controller alone at a drop-tail bottleneck. Without payloads it runs quickly."""
 
 import math
 from collections import deque
