@@ -10,7 +10,7 @@ from flyprac_net.counters import Counters, Drop
 from flyprac_net.gf import Bytes
 from flyprac_net.keys import LinkKey
 from flyprac_net.protocol.listener import MAX_TRANSFERS
-from flyprac_net.protocol.machine import Side, Transmit, counted
+from flyprac_net.protocol.machine import Event, Notice, Side, Transmit, counted
 from flyprac_net.protocol.pacer import Pacer
 from flyprac_net.protocol.reply_address import ReplyAddress
 from flyprac_net.settings import Hop
@@ -24,8 +24,9 @@ _MAX_ROUTES = 8 * MAX_TRANSFERS
 class Forwarder:
     """It reads headers only to check the key, and to know which source feedback is for."""
 
-    def __init__(self, hop: Hop, key: LinkKey | None, counters: Counters) -> None:
+    def __init__(self, hop: Hop, key: LinkKey | None, counters: Counters, events: list[Event]) -> None:
         self._hop, self._key, self._counters = hop, key, counters
+        self._events, self._has_warned = events, False
         rate = hop.rate / 8 if hop.rate else math.inf
         self._pacer = Pacer(rate)
         self._queue_limit = min(max(rate * _QUEUE_SECONDS, _LEAST_QUEUE), _MOST_QUEUE)
@@ -70,7 +71,12 @@ class Forwarder:
         route.observe(peer, len(datagrams), datagrams.size, is_newest=True)
         if len(self._routes) > _MAX_ROUTES:
             del self._routes[next(iter(self._routes))]
-        if self._queued > self._queue_limit or datagrams.shape[1] + self._hop.overhead > self._hop.mtu:
+        excess = datagrams.shape[1] + self._hop.overhead - self._hop.mtu
+        if excess > 0 and not self._has_warned:  # A one-way source cannot find this out.
+            self._has_warned = True
+            text = f"dropping packets {excess} bytes too large for the next hop: lower the sender's --mtu"
+            self._events.append(Notice(text))
+        if self._queued > self._queue_limit or excess > 0:
             self._counters.drops[Drop.OVER_LIMIT] += len(datagrams)
             return
         self._queue.append(datagrams)

@@ -120,7 +120,9 @@ class Relay(Listener):
         super().__init__(rng, key, counters)
         self._hop, self._mode, self._one_way = hop, mode, one_way
         self._pacer = Pacer(hop.rate / 8 if hop.rate else math.inf)
-        self._forwarder = Forwarder(hop, key, self.counters) if mode is RelayMode.FORWARD else None
+        self._forwarder = (
+            Forwarder(hop, key, self.counters, self._events) if mode is RelayMode.FORWARD else None
+        )
 
     def receive(self, datagrams: Bytes, side: Side, peer: Hashable, now: float) -> None:
         if self._forwarder:

@@ -8,7 +8,7 @@ from flyprac_net.counters import Drop, Outcome
 from flyprac_net.keys import Key
 from flyprac_net.protocol.machine import BlockReceived, Side
 from flyprac_net.protocol.receiver import Receiver
-from flyprac_net.settings import Coding, Scheme
+from flyprac_net.settings import Coding, RelayMode, Scheme
 from flyprac_net.wire.header import Kind, kind_of
 
 LINK = Channel(rate=5e6, delay=0.01)
@@ -205,3 +205,9 @@ def test_feedback_too_long_for_the_path_is_made_shorter():
     transfer.backward[0].channel = LINK
     transfer.drop = lambda node, sent: sent.datagrams.shape[1] + 28 > 256
     transfer.finish()
+
+
+def test_a_forwarding_relay_says_once_that_packets_are_too_large():
+    transfer = Transfer(40_000, LINK, LINK, mtus=[1500, 1400], mode=RelayMode.FORWARD).finish()
+    warning, _ = transfer.notices
+    assert "too large for the next hop" in warning
