@@ -11,6 +11,8 @@ from dataclasses import dataclass
 from flyprac_net.protocol.flight import Sample
 
 _TOLERATED = 0.02
+# The loss that bit errors explain rests on a reading of the noise, which wanders by about this share.
+_READING_ERROR = 0.4
 _MODEST_LOSS = 0.15
 _BACK_OFF = 0.9
 _DEEPEST_CUT = 1 / 4
@@ -94,7 +96,8 @@ class LossGuard:
         expected = self.noise_loss
         variance = expected * (1 - expected)
         threshold = 4 + 16 * math.sqrt(variance)
-        surplus = sample.lost - sample.packets * (expected + _TOLERATED + 0.3 * variance)
+        tolerated = _TOLERATED + 0.3 * variance + _READING_ERROR * self.explained * (1 - expected)
+        surplus = sample.lost - sample.packets * (expected + tolerated)
         # No one sample decides, because a single long gap is an outage.
         weight = min(1.0, threshold / 2.5 / surplus) if surplus > 0 else 1.0
         self._surplus += surplus * weight
