@@ -54,6 +54,12 @@ class Arrival:
                 self.discard(destination)
             return verdict
 
+    def was_overtaken(self, destination: Destination) -> bool:
+        """Another transfer has stored this name since, and so used up or removed the partial file."""
+        with self.partial.opened(destination.state):
+            gone = self.bytes_held > 0 and not self.partial.exists
+        return gone and destination.status(self.entry.path) is not None
+
     def discard(self, destination: Destination) -> None:
         with suppress(OSError), self.partial.opened(destination.state):
             self.partial.discard()

@@ -174,6 +174,9 @@ class Incoming:
         entry = arrival.entry
         if entry in self._settled or arrival.looks_stored:
             return
+        with suppress(OSError), Destination(self._shelf.out) as destination:
+            if arrival.was_overtaken(destination):
+                return
         if arrival.asked is Code.STALE:  # A live sender would have answered.
             self._report_failure(entry.path, "refused as a replay of an earlier transfer")
             if entry.kind is Kind.STREAM:

@@ -74,6 +74,7 @@ def test_a_sender_run_again_repeats_only_one_window(source, out, key, receiver_l
     assert tree(out) == tree(source)
     assert again.bytes_sent < 400_000 - dead.outgoing.progress.confirmed_bytes + 5 * dead.size
     dead.incoming.close()
+    assert dead.incoming.take_reports() == []
     assert not partial_files(out)
 
 
