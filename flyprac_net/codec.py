@@ -73,7 +73,7 @@ class Encoder:
         tuner = Tuner(coding, packet_size - packet_overhead(keyed=False))
         tuner.noise = Noise(expect_ber, 1.0)
         shape = tuner.cut(0, generation, len(data))
-        if shape is None:
+        if shape is None or shape.layout.symbol_size > (payload or packet_size):
             raise ConfigError(
                 f"{len(data)} bytes need more than {MAX_GENERATION_SIZE} packets this small: "
                 "give each encoder less, or use larger packets"
