@@ -87,7 +87,7 @@ def main() -> None:
         "--contenders", nargs="+", choices=everyone, default=everyone, metavar="NAME", help=" ".join(everyone)
     )
     add("--seeds", nargs="+", type=int, default=[1, 2, 3])
-    add("--jobs", type=int, default=2, help="links measured side by side (default 2)")
+    add("--jobs", type=int, default=1, help="links measured side by side; two relay chains swamp two cores")
     add("--resume", action="store_true", help="skip the runs that already have a result")
     args = parser.parse_args()
     prepare()
