@@ -19,6 +19,8 @@ _SURPRISE = 18.0
 # Past the first share of packets hit, segments say more. Past the second share of either, headers do.
 _MOSTLY_HIT, _SATURATED = 0.8, 0.993
 _FEWEST_CLEAN = 3
+# A mix's extension counts as header too, which overstates the headers' rate by up to this.
+_REFUTED = 1.7
 _LENGTH_TOLERANCE = 0.03
 _EVENT_MEMORY = 600
 _SAMPLE_INTERVAL = 4
@@ -113,7 +115,9 @@ class _Tally:
             return self.packets.event_rate
         for share in (self.segments, self.packets):
             if not share.saturated:
-                return share.event_rate
+                # After a sharp rise a few clean units from before it hide the saturation. Headers show it.
+                surely = self.headers.event_rate * (1 - 2 / math.sqrt(self.headers.hits + 1))
+                return self.headers.event_rate if surely > _REFUTED * share.event_rate else share.event_rate
         # Bursts destroy a header instead of marking it, so headers never lower the estimate.
         return max(self.segments.event_rate or self.packets.event_rate, self.headers.event_rate)
 
