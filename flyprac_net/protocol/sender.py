@@ -50,7 +50,7 @@ class Sender:
             transfer, coding, hop, rng, now, key=self._link_key, counters=self.counters, events=self._events
         )
         self._unconfirmed: dict[int, bytes] = {}
-        self._unconfirmed_bytes = 0
+        self._unconfirmed_bytes = self._offered_bytes = 0
         self._next_index = 0
         self._goodbye: list[Transmit] = []
         self._ended = False
@@ -79,7 +79,8 @@ class Sender:
         half = self._half
         if not self._unconfirmed:
             half.last_progress = now
-        half.tuner.expect(remaining)
+        self._offered_bytes += len(block)
+        half.tuner.expect(self._offered_bytes + (self._offered_bytes if remaining is None else remaining))
         half.flush = remaining == 0
         half.add_block(self._next_index, block)
         self._unconfirmed[self._next_index] = block

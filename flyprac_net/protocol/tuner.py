@@ -88,10 +88,9 @@ class Tuner:
                 upstream.scheme, MAX_GENERATION_SIZE, None, group_size, segments, sparsity or None
             )
 
-    def expect(self, remaining: int | None) -> None:
-        """Note the bytes still to come. A relay's delay is weighed against the whole transfer."""
-        if remaining is not None:
-            self._total_packets = max(self._total_packets or 1, remaining // self.room)
+    def expect(self, total: int) -> None:
+        """Note the transfer's likely length in bytes, against which a relay's delay is weighed."""
+        self._total_packets = max(self._total_packets or 1, total // self.room)
 
     def expect_as_much_again(self, upstream: Shape) -> None:
         self._total_packets = max(_LEAST_EXPECTED_PACKETS, upstream.generation * upstream.size)
@@ -192,12 +191,18 @@ class Tuner:
             self.room,
             loss=self.loss,
             relays=1 if self.relays == UNKNOWN_RELAYS else self.relays,
-            packets_left=self._total_packets,
+            packets_left=self._packets_to_weigh(),
             packet_rate=self.packet_rate,
             size=size,
             symbol_size=symbol_size,
             segments=segments,
         )
+
+    def _packets_to_weigh(self) -> int | None:
+        """A short transfer pays much to spare relays a delay, but not for relays that may not exist."""
+        if self._total_packets and self.relays == UNKNOWN_RELAYS:
+            return max(self._total_packets, _LEAST_EXPECTED_PACKETS)
+        return self._total_packets
 
     def _paper_segments(self, symbol_size: int) -> int:
         segmented = self.coding.scheme in _SEGMENTED

@@ -62,6 +62,20 @@ def test_a_link_of_a_few_kilobits_works(told, least):
     assert run(100_000, link(rate=4800, ber=1e-4), told=told).share > least
 
 
+def test_a_file_of_one_block_is_not_buried_in_icrcs():
+    assert run(40_000, link(rate=19_200, ber=3e-4)).share > 0.7
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_sharp_rise_in_noise_is_read_within_a_generation(seed):
+    transfer = Transfer(3_000_000, link(rate=5e6), seed=seed)
+    transfer.tick = 0.004
+    transfer.run(lambda: False, 1.5)
+    transfer.forward[0].channel = link(rate=5e6, ber=1e-3)
+    transfer.run(lambda: False, 0.7)
+    assert transfer.receiver.counters.bit_error_ratio > 7e-4
+
+
 def test_a_satellite_delay_does_not_idle_the_link():
     assert run(2_500_000, link(rate=1e6, ber=1e-4, delay=0.3)).share > 0.85
 
