@@ -17,7 +17,7 @@ SAMPLE = "inbox/flyprac-sample.bin"
 # Over 20 s at the default rate: room for two restarts, however slowly they are noticed.
 LONG_FILE_BYTES = 12_000_000
 # Only a backstop. Exit status 0 shows that each service stopped within Docker's 10 s, unkilled.
-DOWN_SECONDS = 60
+DOWN_SECONDS = 30
 
 FETCH = "import sys, urllib.request; print(urllib.request.urlopen(sys.argv[1]).read().decode(), end='')"
 CAN_CONNECT = """import socket, sys
