@@ -48,14 +48,17 @@ class Tuner:
         if coding.payload or coding.segments:
             self._check_fit()
 
+    @property
+    def _sparse_overhead(self) -> int:
+        """Sparse packets carry their sparsity in a mix's extension."""
+        return MIX_OVERHEAD if self.coding.sparsity else 0
+
     def _check_fit(self) -> None:
         coding = self.coding
         if coding.scheme is Scheme.AUTO:
             icrcs = 2 * (coding.segments or 0)
         else:
-            icrcs = self._paper_segments(coding.payload or MAX_SEGMENTS) + MIX_OVERHEAD * bool(
-                coding.sparsity
-            )
+            icrcs = self._paper_segments(coding.payload or MAX_SEGMENTS) + self._sparse_overhead
         if (coding.payload or coding.segments or 1) + icrcs > self.room:
             if coding.payload and self.room > icrcs:
                 raise ConfigError(
@@ -154,7 +157,7 @@ class Tuner:
 
     def suits(self, shape: Shape, share_of_best: float) -> bool:
         """Whether a shape fits this hop, and does nearly as well there as the best."""
-        if shape.layout.room + MIX_OVERHEAD * bool(self.coding.sparsity) > self.room:
+        if shape.layout.room + self._sparse_overhead > self.room:
             return False
         if not self.is_free(shape):
             return True
@@ -165,7 +168,7 @@ class Tuner:
 
     def _stretch(self, layout: Layout, symbol_size: int) -> Layout | None:
         """Longer symbols, at the cost of ICRCs, for a block that would otherwise need too many."""
-        spare = self.room - symbol_size - MIX_OVERHEAD * bool(self.coding.sparsity)
+        spare = self.room - symbol_size - self._sparse_overhead
         segments = min(layout.segments, spare // (layout.icrc_bytes or 1))
         if spare < 0 or (not segments and self.coding.scheme in _SEGMENTED):
             return None
@@ -210,8 +213,7 @@ class Tuner:
 
     def _paper_layout(self) -> Layout:
         symbol_size = self.coding.payload or 0
-        spare = MIX_OVERHEAD * bool(self.coding.sparsity)
-        if not 0 < symbol_size <= self.room - spare - self._paper_segments(symbol_size):
+        if not 0 < symbol_size <= self.room - self._sparse_overhead - self._paper_segments(symbol_size):
             usable = self.room - MIX_OVERHEAD  # A relay's mixes need that much more.
             symbol_size = min(usable - self._paper_segments(usable // 2), self._later_room or usable)
         segments = self._paper_segments(symbol_size)
