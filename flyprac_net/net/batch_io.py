@@ -24,11 +24,11 @@ Peer = tuple[str, int, int, bytes]
 
 # What one wake-up takes, about. Everything read delays the timers, so a flood must not hold the loop;
 # but each batch has a fixed cost in Python, and this much still fits a core's second-level cache.
-MOST_BYTES = 512 * 1024
-MOST_DATAGRAMS = 512
+MOST_BYTES = 1536 * 1024
+MOST_DATAGRAMS = 1080
 LARGEST_DATAGRAM = 65535
 
-_ARENA_BYTES = 3 * 1024 * 1024  # MOST_BYTES, and a call's worth of 64 KiB slots. Few pages are ever touched.
+_ARENA_BYTES = 4 * 1024 * 1024  # MOST_BYTES, and a call's worth of 64 KiB slots. Few pages are ever touched.
 _MOST_PLAIN_READS = 128
 
 

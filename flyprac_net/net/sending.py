@@ -27,7 +27,7 @@ PathName = str | os.PathLike[str]
 # A block is normally made when it is wanted, at the size that suits the link just then. But on a
 # fast link the disk and the hash must work ahead, several blocks to a hand-over between the threads.
 FAST_BLOCKS, FAST_SECONDS = 16, 0.25
-BLOCKS_AHEAD = 3
+BLOCKS_AHEAD = 4
 LONGEST_STEP = 0.01
 CLOSE_WAIT = 0.2
 

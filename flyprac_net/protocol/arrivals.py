@@ -17,6 +17,8 @@ _REPEATS = 2
 _REPEAT_WAIT = 0.03
 # With packets further apart than this and few reports asked for, the link is slow and may be half duplex.
 _SLOW_GAP = 0.01
+# A sender that asks this seldom is fast. Its next report is milliseconds away, and each costs both ends time.
+_FAST_EXPONENT = 8
 
 
 class Arrivals:
@@ -64,9 +66,8 @@ class Arrivals:
     def have_news(self, now: float) -> None:
         """Something has changed that the sender may be waiting for."""
         is_quiet_link = self.gap > _SLOW_GAP and self._exponent > 2
-        self.report_at = min(
-            self.report_at, max(now, self.highest_time + self._pause()) if is_quiet_link else now
-        )
+        can_wait = is_quiet_link or self._exponent >= _FAST_EXPONENT
+        self.report_at = min(self.report_at, max(now, self.highest_time + self._pause()) if can_wait else now)
         self._repeats = _REPEATS
 
     def reported(self, now: float) -> None:

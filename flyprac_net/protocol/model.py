@@ -13,6 +13,8 @@ from flyprac_net.wire.header import HEADER_SIZE, MAX_HEADER_FLIPS
 from flyprac_net.wire.layout import Layout
 
 _SIZES = (256, 208, 160, 128, 96, 64, 48, 32, 24, 16)
+# From about 100 Mbit/s the processor's work for each generation outweighs all that a larger one risks.
+_FAST_SIZE, _FAST_PACKET_RATE = 360, 8000
 _SEGMENT_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35, 42, 52, 64, 80, 100, 128, 160, 200)
 # A segment with more events is beyond repair, and one with fewer than the inverse is a waste.
 _MOST_EVENTS = 12
@@ -131,7 +133,8 @@ def _plan(
     most = min(
         packet_rate * _LONGEST_GENERATION_SECONDS, MAX_BLOCK_SIZE / (symbol_size or room), 1.5 * packets
     )
-    sizes = [size] if size else [each for each in _SIZES if each <= most] or [_SIZES[-1]]
+    offered = (_FAST_SIZE, *_SIZES) if packet_rate >= _FAST_PACKET_RATE else _SIZES
+    sizes = [size] if size else [each for each in offered if each <= most] or [_SIZES[-1]]
     best, choice = -1.0, (Layout(room), sizes[0])
     for layout in _layouts(noise, room, symbol_size, segments):
         if _payload_share(layout) < best:

@@ -24,6 +24,8 @@ _FIRST_TIMEOUT = 0.25
 _LONGEST_TIMEOUT = 2.0
 # The next node waits a little for a further packet before it reports.
 _REPORT_DELAY = 0.025
+_LEAST_REPORT_INTERVAL, _LONGEST_REPORT_INTERVAL = 0.004, 0.025
+_MOST_PACKETS_PER_REPORT = 1024
 # Long enough to earn the answer under the rule that nobody is sent more than three times what they sent.
 _PING_SIZE = 64
 
@@ -145,9 +147,8 @@ class Transmitter:
         packet_rate = self._rate / self.congestion.packet_size
         if self.hop.serial:  # Each answer may cost a half-duplex radio two turn-arounds.
             return int(math.log2(min(max(2 * packet_rate, 8), 64)))
-        return int(
-            math.log2(min(max(packet_rate * min(max(srtt / 3, 0.002), 0.025), 4, self.congestion.burst), 256))
-        )
+        packets = packet_rate * min(max(srtt / 3, _LEAST_REPORT_INTERVAL), _LONGEST_REPORT_INTERVAL)
+        return int(math.log2(min(max(packets, 4, self.congestion.burst), _MOST_PACKETS_PER_REPORT)))
 
     def _window_space(self) -> float:
         return self.congestion.window(self.path.mtu << self._report_exponent) - self.flight.bytes
