@@ -1,6 +1,7 @@
 """The receiving end of one transfer: blocks in, replies and reports out."""
 
 import os
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 from flyprac_net.files.arrival import Arrival, Policy
@@ -16,9 +17,9 @@ from flyprac_net.files.limits import (
 from flyprac_net.files.names import is_storable
 from flyprac_net.files.publishing import Step, publish
 from flyprac_net.files.ranges import Ranges
-from flyprac_net.files.records import Body, Buffer, Entry, Kind, Malformed, decode_body
+from flyprac_net.files.records import Body, Buffer, Entry, Kind, Malformed, decode_body, join_bodies
 from flyprac_net.files.replies import OK, REASONS, Code, Verdict, encode_reply
-from flyprac_net.files.reports import FileReport, FileStatus
+from flyprac_net.files.reports import BlockRejected, FileReport, FileStatus
 from flyprac_net.files.sealing import KeyNeeded, Opener
 from flyprac_net.files.shelf import Shelf
 
@@ -47,12 +48,28 @@ class Incoming:
 
     def write(self, index: int, block: Buffer) -> bytes:
         """Deal with a block, durably, and return its reply. Raises only BlockRejected."""
+        return self.write_run(index, block, ())[0]
+
+    def write_run(self, index: int, block: Buffer, following: Iterable[Buffer]) -> list[bytes]:
+        """Like `write`, and also for as many of the next blocks as only go on with the same file.
+
+        Returns a reply for each block dealt with. A run costs little more than one block does.
+        """
         try:
             body = decode_body(self._opener.open(index, block))
         except Malformed:
-            return self._cannot_read(Code.NOT_UNDERSTOOD)
+            return [self._cannot_read(Code.NOT_UNDERSTOOD)]
         except KeyNeeded:
-            return self._cannot_read(Code.NO_KEY)
+            return [self._cannot_read(Code.NO_KEY)]
+        body, count = join_bodies(body, self._readable(index + 1, following))
+        return [self._write_body(body)] * count
+
+    def _readable(self, first: int, blocks: Iterable[Buffer]) -> Iterator[Body]:
+        with suppress(Malformed, KeyNeeded, BlockRejected):  # That block is answered in its own turn.
+            for index, block in enumerate(blocks, first):
+                yield decode_body(self._opener.open(index, block))
+
+    def _write_body(self, body: Body) -> bytes:
         steps = [Step(record, self._stamp(body, record.entry)) for record in body.records]
         if steps:
             self._work(steps)

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 from flyprac_net.files import system
+from flyprac_net.files.flusher import Flusher
 from flyprac_net.files.hashing import Budget, RunningHash
 from flyprac_net.files.limits import MAX_RANGES
 from flyprac_net.files.ranges import Ranges
@@ -20,8 +21,6 @@ _DATA, _RANGES, _END = b".part", b".ranges", b".end"
 _RANGE = struct.Struct("<QQ")
 _SIZE_AND_DIGEST = struct.Struct("<Q32s")
 _STATE_FILE = re.compile(rb"(v1-[0-9a-f]{24}-[0-9a-f]{24})\.(?:part|ranges|end)")
-# Small enough that the final sync is quick, large enough that the disk sees long writes.
-_WRITE_BACK_BYTES = 1 << 20
 
 
 def stem_of(entry: Entry) -> bytes:
@@ -68,6 +67,7 @@ class Partial:
         self._lock = threading.Lock()
         self._state = -1
         self._descriptor: int | None = None
+        self._flusher = Flusher(self.stem + _DATA)
         self._forget()
 
     def _forget(self) -> None:
@@ -77,7 +77,6 @@ class Partial:
         self._hash = RunningHash()
         self._signature: system.Signature | None = None
         self._ranges_logged: int | None = None
-        self._written_back = 0
         self._has_files_beside = False
 
     @contextmanager
@@ -86,6 +85,7 @@ class Partial:
             self._state = state
             try:
                 self._open()
+                self._require_synced_so_far()
                 yield
                 if self._descriptor is not None:
                     self._signature = system.signature(os.fstat(self._descriptor))
@@ -124,10 +124,7 @@ class Partial:
                 self._log_range(gap_start, gap_stop)
             self.ranges.add(gap_start, gap_stop)
             self._hash.feed(gap_start, piece)
-            if gap_stop - self._written_back >= _WRITE_BACK_BYTES:
-                boundary = gap_stop - gap_stop % _WRITE_BACK_BYTES
-                system.start_write_back(descriptor, self._written_back, boundary)
-                self._written_back = boundary
+            self._flusher.wrote(self._state, descriptor, gap_start, gap_stop)
 
     def hash_to(self, stop: int, budget: Budget) -> bool:
         """Hash up to `stop` or the first hole, and say whether the budget was enough."""
@@ -157,6 +154,7 @@ class Partial:
 
     def publish(self, digest: bytes, folder: int, name: bytes, *, replace: bool) -> bool:
         """Give the file its final name. False if it is no longer the one that was verified."""
+        self._flusher.wait()
         if not self.verified(digest):
             return False
         if replace:
@@ -192,6 +190,13 @@ class Partial:
             self._close()
         if system.signature(status) != self._signature:
             self._load(status.st_size)
+
+    def _require_synced_so_far(self) -> None:
+        try:
+            self._flusher.check()
+        except OSError:
+            self.discard()
+            raise
 
     def _load(self, length: int) -> None:
         self._forget()

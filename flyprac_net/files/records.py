@@ -1,6 +1,7 @@
 """The body of a block: records that each say all there is to know about their piece of a file."""
 
 import struct
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple
@@ -99,6 +100,31 @@ class Body:
             flags |= _STAMPED
             fields += _STAMP.pack(self.stamp)
         return [bytes([flags]) + fields, *(piece for record in self.records for piece in record.encode())]
+
+
+def join_bodies(first: Body, following: Iterable[Body]) -> tuple[Body, int]:
+    """One body for `first` and those after it that only go on with its file, and how many that makes."""
+    if (start := _middle_piece(first)) is None:
+        return first, 1
+    pieces, stop = [start.data], start.stop
+    for body in following:
+        piece = _middle_piece(body)
+        if not piece or (piece.entry, piece.offset, piece.insist) != (start.entry, stop, start.insist):
+            break
+        if (body.stamp or 0) < (first.stamp or 0):  # It must not pass on a newer stamp than its own.
+            break
+        pieces.append(piece.data)
+        stop = piece.stop
+    if len(pieces) == 1:
+        return first, 1
+    return Body([start._replace(data=b"".join(pieces))], stamp=first.stamp), len(pieces)
+
+
+def _middle_piece(body: Body) -> Record | None:
+    if len(body.records) != 1 or body.last or body.first_number is not None:
+        return None
+    record = body.records[0]
+    return record if record.data and not record.final else None
 
 
 def varint(value: int) -> bytes:

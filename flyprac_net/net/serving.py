@@ -6,7 +6,8 @@ import os
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import NamedTuple
@@ -26,6 +27,7 @@ log = logging.getLogger(__name__)
 
 EXPIRY_INTERVAL = 3600.0
 CLOSE_WAIT = 3.0
+_BLOCKS_PER_WRITE = 4
 
 
 class _Written(NamedTuple):
@@ -36,26 +38,44 @@ class _Written(NamedTuple):
 
 
 class _Disk:
-    """One transfer's side of the store. Only its worker thread calls it."""
+    """One transfer's side of the store. Only its worker thread calls it, but for `expect`."""
 
     def __init__(self, open_incoming: Callable[[int, bool], Incoming]) -> None:
         self._open = open_incoming
         self._incoming: Incoming | None = None
         self._void_round = -1
+        self._expected: deque[tuple[BlockReceived, int]] = deque()
+        self._replies_ahead: list[bytes] = []
 
-    def write(self, block: BlockReceived, in_round: int) -> _Written | None:
+    def expect(self, block: BlockReceived, in_round: int) -> None:
+        """Queue the block for a later call of `write_next`. An earlier call may write it already."""
+        self._expected.append((block, in_round))
+
+    def write_next(self) -> _Written | None:
+        block, in_round = self._expected.popleft()
+        if self._replies_ahead:
+            return _Written(self._replies_ahead.pop(0), False, [])
         if in_round == self._void_round:
             return None
         self._void_round = in_round  # Stays so if anything goes wrong.
         if self._incoming is None:
             self._incoming = self._open(block.transfer, block.one_way)
+        reply: bytes | None
         try:
-            reply = self._incoming.write(block.index, block.data)
+            following = () if block.one_way else self._following(block.index, in_round)
+            reply, *self._replies_ahead = self._incoming.write_run(block.index, block.data, following)
         except BlockRejected:
             reply = None
         if reply is not None or block.one_way:
             self._void_round = -1
         return _Written(reply, self._incoming.ended, self._incoming.take_reports())
+
+    def _following(self, index: int, in_round: int) -> Iterator[memoryview]:
+        for place in range(min(len(self._expected), _BLOCKS_PER_WRITE - 1)):
+            block, its_round = self._expected[place]
+            if (block.index, its_round) != (index + 1 + place, in_round):
+                return
+            yield block.data
 
     def close(self, all_arrived: bool = False) -> list[FileReport]:
         incoming, self._incoming = self._incoming, None
@@ -135,8 +155,9 @@ class _Server:
             if lane is None:
                 lane = self._lanes[event.transfer] = _Lane(_Disk(self._open), event.one_way)
             lane.open = True
+            lane.disk.expect(event, lane.round)
             lane.worker.submit(
-                partial(lane.disk.write, event, lane.round),
+                lane.disk.write_next,
                 partial(self._written, lane, lane.round, event.transfer, event.index),
                 partial(self._broke, lane, event.transfer),
             )
