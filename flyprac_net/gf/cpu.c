@@ -32,11 +32,11 @@ static int vector_sets(InstructionSet *sets)
 }
 #endif
 
-InstructionSet cpu = {"portable", accumulate_portable, NULL};
+InstructionSet cpu = {"portable", accumulate_portable, NULL, NULL};
 
 int cpu_available(InstructionSet sets[MAX_INSTRUCTION_SETS])
 {
     int count = vector_sets(sets);
-    sets[count] = (InstructionSet){"portable", accumulate_portable, NULL};
+    sets[count] = (InstructionSet){"portable", accumulate_portable, NULL, NULL};
     return count + 1;
 }

@@ -1,4 +1,4 @@
-/* The two primitives that differ by instruction set, and the choice among them at run time. */
+/* The primitives that differ by instruction set, and the choice among them at run time. */
 #ifndef FLYPRAC_CPU_H
 #define FLYPRAC_CPU_H
 
@@ -27,11 +27,16 @@ typedef void Accumulate(uint8_t *const *outs, int out_count, const Term *terms, 
                         size_t length);
 /* Advances LANES raw CRC-32C states, each over its own `length` bytes. */
 typedef void Crc32cLanes(uint32_t *states, const uint8_t *const *data, size_t length);
+/* Shortens a message of 16 bytes or more, begun in `state`, to 16 that have the same CRC from state 0.
+ * `multipliers` are x^191 and x^127 modulo the polynomial, reflected. */
+typedef void CrcFold(const uint64_t multipliers[2], uint32_t state, const uint8_t *data, size_t length,
+                     uint8_t folded[16]);
 
 typedef struct {
     const char *name;
     Accumulate *accumulate;
     Crc32cLanes *crc32c; /* NULL where the processor has no such instruction */
+    CrcFold *crc_fold;   /* likewise */
 } InstructionSet;
 
 /* The set in use. */

@@ -34,6 +34,6 @@
 
 static int vector_sets(InstructionSet *sets)
 {
-    sets[0] = (InstructionSet){"neon", accumulate_neon, HAS_CRC ? crc32c_lanes : NULL};
+    sets[0] = (InstructionSet){"neon", accumulate_neon, HAS_CRC ? crc32c_lanes : NULL, NULL};
     return 1;
 }

@@ -1,8 +1,12 @@
 #include "crc.h"
 
+#include <stdbool.h>
+
 #include "cpu.h"
 
 #define CRC32C_REFLECTED 0x82F63B78u
+/* Below this, tables alone are as quick. */
+#define LEAST_FOLDED_BYTES 32
 
 static uint32_t times_x(const Crc *crc, uint32_t value)
 {
@@ -14,11 +18,22 @@ static uint32_t advance_byte(const Crc *crc, uint32_t state, uint8_t byte)
     return state >> 8 ^ crc->slices[0][(state ^ byte) & 0xFF];
 }
 
+/* A shorter CRC is a 32-bit one whose polynomial has been multiplied by a power of x. */
+static uint64_t fold_multiplier(const Crc *crc, int exponent)
+{
+    uint32_t value = 1u << 31;
+    while (exponent--)
+        value = times_x(crc, value);
+    return (uint64_t)value << 32;
+}
+
 void crc_init(Crc *crc, uint32_t reflected_polynomial, int size)
 {
     crc->ones = UINT32_MAX >> (32 - 8 * size);
     crc->polynomial = reflected_polynomial & crc->ones;
     crc->size = size;
+    crc->fold_multipliers[0] = fold_multiplier(crc, 191);
+    crc->fold_multipliers[1] = fold_multiplier(crc, 127);
     for (uint32_t byte = 0; byte < 256; byte++) {
         crc->slices[0][byte] = byte;
         for (int bit = 0; bit < 8; bit++)
@@ -50,6 +65,20 @@ static uint32_t advance_by_tables(const Crc *crc, uint32_t state, const uint8_t 
     return state;
 }
 
+static inline uint32_t advance(const Crc *crc, uint32_t state, const uint8_t *data, size_t length)
+{
+    uint8_t folded[16];
+    if (!cpu.crc_fold || length < LEAST_FOLDED_BYTES)
+        return advance_by_tables(crc, state, data, length);
+    cpu.crc_fold(crc->fold_multipliers, state, data, length, folded);
+    return advance_by_tables(crc, 0, folded, sizeof folded);
+}
+
+static bool has_instruction(const Crc *crc)
+{
+    return cpu.crc32c && crc->polynomial == CRC32C_REFLECTED;
+}
+
 /* Continues crcs[0..n) over `length` bytes from `column` of the n <= LANES rows from `top`. Returns n. */
 static int advance_rows(const Crc *crc, const Matrix *matrix, ptrdiff_t top, ptrdiff_t column, size_t length,
                         uint32_t crcs[LANES])
@@ -61,11 +90,11 @@ static int advance_rows(const Crc *crc, const Matrix *matrix, ptrdiff_t top, ptr
         data[lane] = matrix_row(matrix, top + (lane < count ? lane : 0)) + column;
         crcs[lane] = ~crcs[lane] & crc->ones;
     }
-    if (cpu.crc32c && crc->polynomial == CRC32C_REFLECTED)
+    if (has_instruction(crc))
         cpu.crc32c(crcs, data, length);
     else
         for (int lane = 0; lane < count; lane++)
-            crcs[lane] = advance_by_tables(crc, crcs[lane], data[lane], length);
+            crcs[lane] = advance(crc, crcs[lane], data[lane], length);
     for (int lane = 0; lane < count; lane++)
         crcs[lane] ^= crc->ones;
     return count;
@@ -73,6 +102,8 @@ static int advance_rows(const Crc *crc, const Matrix *matrix, ptrdiff_t top, ptr
 
 uint32_t crc_of(const Crc *crc, const uint8_t *data, size_t length, uint32_t seed)
 {
+    if (!has_instruction(crc))
+        return advance(crc, ~seed & crc->ones, data, length) ^ crc->ones;
     Matrix row = {(uint8_t *)data, 1, (ptrdiff_t)length, 0};
     uint32_t crcs[LANES] = {seed};
     advance_rows(crc, &row, 0, 0, length, crcs);

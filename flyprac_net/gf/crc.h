@@ -8,6 +8,7 @@ typedef struct {
     uint32_t polynomial; /* reflected */
     uint32_t ones;
     int size;
+    uint64_t fold_multipliers[2];
     uint32_t slices[8][256]; /* [k][b]: the state after byte b and then k zero bytes */
 } Crc;
 

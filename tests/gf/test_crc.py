@@ -31,6 +31,24 @@ def test_known_check_values(kernel):
     assert kernel.crc(gf.Crc(0x04C11DB7, 4)).of(data, 77) == zlib.crc32(data, 77)
 
 
+def bit_by_bit(like, data, seed):
+    ones, reflected = (1 << 8 * like.size) - 1, int(f"{like.polynomial:0{8 * like.size}b}"[::-1], 2)
+    state = seed ^ ones
+    for bit in np.unpackbits(data, bitorder="little").tolist():
+        state = state >> 1 ^ reflected * ((state ^ bit) & 1)
+    return state ^ ones
+
+
+@each_kernel
+@each_crc
+def test_every_length_agrees_with_the_definition(kernel, like):
+    crc, rng = kernel.crc(like), np.random.default_rng(4)
+    for length in range(100):
+        row, seed = random_bytes(rng, 1, length), int(rng.integers(1 << 8 * like.size))
+        expected = bit_by_bit(like, row[0], seed)
+        assert crc.of(row[0], seed) == crc.rows(row, np.array([seed], np.uint32))[0] == expected, length
+
+
 @each_kernel
 @each_crc
 def test_a_seed_continues_an_earlier_crc(kernel, like):
