@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from flyprac_net.coding.coefficients import Rows
 from flyprac_net.coding.echelon import Echelon
 from flyprac_net.gf import Bytes
 from flyprac_net.repair.generation import ValidPackets
@@ -79,6 +80,19 @@ class Held:
             self._vectors[new] = self.shape.code().vectors(self.rows[new])
             self._vectors_known = self.count
         return self._vectors[: self.count]
+
+    def vectors_from(self, first: int) -> Bytes:
+        """Like `vectors()[first:]`, without working out those before."""
+        if first > self._vectors_known:
+            return self.shape.code().vectors(self.rows[first : self.count])
+        return self.vectors()[first:]
+
+    def leading_source_rows(self) -> Rows:
+        """The rows of the first slots, as far as those hold ever later source symbols."""
+        rows = self.rows[: min(self.extensions, default=self.count) if self.shape.code().systematic else 0]
+        others = rows >= self.shape.size
+        others[1:] |= rows[1:] <= rows[:-1]
+        return rows[: others.argmax() if others.any() else len(rows)].copy()
 
     def damaged(self) -> Slots:
         return (~self.valid[: self.count]).nonzero()[0]
