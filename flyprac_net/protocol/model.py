@@ -34,10 +34,11 @@ _HEADER_BYTES = 56
 _PACKETS_WASTED, _PACKETS_WASTED_WITH_LOSS = 0.05, 0.4
 
 # Seconds of one core, measured on a small x86-64 machine. Only their proportions to the link's pace matter.
+_PER_CARRIED_BYTE = 5e-9
 _PER_GENERATION = 150e-6
-_PER_ELIMINATION = 1e-3
+_PER_ELIMINATION = 1.5e-3
 _PER_CODED_BYTE = 0.2e-9
-_PER_SEGMENT = 0.1e-6
+_PER_SEGMENT = 0.04e-6
 _PER_POSITION = 100e-6
 _PER_MENDED_BYTE = 8e-9
 _PER_SEARCH_STEP = 5e-9
@@ -124,7 +125,7 @@ def _plan(
         cores = packet_rate * max(1 - loss, 0.1) * _seconds_per_packet(outlook, layout, size, loss)
         # The transfer ends only after its last generation has been repaired, at each relay in turn.
         tail = size * ((relays + 1) * min(cores, 1) + relays * outlook.unmended_share) / packets
-        cpu = _CPU_PRICE * cores + _CPU_CROWDING * cores**3
+        cpu = _CPU_PRICE * cores + _CPU_CROWDING * (cores + packet_rate * room * _PER_CARRIED_BYTE) ** 3
         useful = (1 - _WORSE_CHANCE) * size / (size + outlook.checks + wasted)
         useful += _WORSE_CHANCE * size / (size + expected_checks(worse, layout, size) + wasted)
         risk = _SEARCH_RISK[bool(layout.segments)] * outlook.search_steps * size / search_budget(size)

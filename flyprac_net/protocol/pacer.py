@@ -3,11 +3,30 @@
 import math
 
 # Packets due within a few milliseconds leave together, which saves wake-ups at both ends. On a fast
-# link that is cut to what a small socket buffer holds, but not below what timers can keep.
+# link that is cut to the `BurstLimit`, but not below what timers can keep.
 _SHORT_QUANTUM, _LONG_QUANTUM = 0.001, 0.004
-_BURST_BYTES = 128 * 1024
+# The first is what a small socket buffer holds.
+_SAFE_BURST, _LARGEST_BURST = 128 * 1024, 1024 * 1024
+_FIRST_PATIENCE, _PATIENCE_GROWTH = 2000, 4
 # A late wake-up is made up for, or the link would idle; but not by more than a short queue holds.
 _CATCH_UP = 0.03
+
+
+class BurstLimit:
+    """The bytes that may leave together. Larger bursts cost every node less, until a buffer overflows."""
+
+    def __init__(self) -> None:
+        self.bytes = _SAFE_BURST
+        self._patience = _FIRST_PATIENCE
+        self._unharmed = 0
+
+    def hear(self, packets: int, lost: int) -> None:
+        self._unharmed = 0 if lost > 0 else self._unharmed + packets
+        if lost > 0 and self.bytes > _SAFE_BURST:
+            self.bytes //= 2
+            self._patience *= _PATIENCE_GROWTH
+        elif self._unharmed >= self._patience:
+            self.bytes, self._unharmed = min(2 * self.bytes, _LARGEST_BURST), 0
 
 
 class Pacer:
@@ -27,9 +46,11 @@ class Pacer:
     def ready_at(self) -> float:
         return self._free_at
 
-    def allowance(self, now: float, packet_size: int, most: int, burst: int = 1) -> int:
-        """How many packets of this size, up to `most`, may leave now."""
-        quantum = min(max(_BURST_BYTES / self._rate, _SHORT_QUANTUM), _LONG_QUANTUM)
+    def allowance(
+        self, now: float, packet_size: int, most: int, burst: int = 1, burst_bytes: int = _SAFE_BURST
+    ) -> int:
+        """How many packets of this size, up to `most`, may leave now. If any may, `burst` may."""
+        quantum = min(max(burst_bytes / self._rate, _SHORT_QUANTUM), _LONG_QUANTUM)
         ahead = now + quantum - self._start(now)
         return 0 if ahead <= 0 else int(min(most, max(burst, 1 + ahead * self._rate / packet_size)))
 

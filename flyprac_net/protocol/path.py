@@ -11,10 +11,6 @@ _COMMON_MTUS = (1500, 1400, 1280, 576, 256)
 # Two pings of the present kind go in each round, so at 50% loss chance fakes this once in a thousand.
 _ROUNDS_TO_DECIDE = 5
 
-# Offload needs the checksum on, and pays only where the CPU is the limit.
-_OFFLOAD_RATE = 12.5e6
-_SAMPLING_PACKETS = 2000
-
 
 class Variant(NamedTuple):
     mtu: int
@@ -37,7 +33,6 @@ class Path:
         self._last_search = rng.randrange(255)
         self._rounds = 0
         self._answered = False
-        self._unchecked_until = 0
 
     @property
     def mtu(self) -> int:
@@ -51,22 +46,11 @@ class Path:
     def needs_checksum(self) -> bool:
         return self.variants[self._current].checksum
 
-    def wants_checksum(self, number: int, rate: float, is_clean: bool, loss: float) -> bool:
-        if self.needs_checksum:
-            return True
-        if rate < _OFFLOAD_RATE or not is_clean or loss > 0.05:
-            self._unchecked_until = number + _SAMPLING_PACKETS // 4
-        elif loss > 0.002 and number > self._unchecked_until + 8 * _SAMPLING_PACKETS:
-            # Behind a checksum damage looks like loss, so look now and then.
-            self._unchecked_until = number + _SAMPLING_PACKETS
-        return number > self._unchecked_until
-
-    def next_round(self, number: int) -> list[int]:
+    def next_round(self) -> list[int]:
         """The variants to ping now. Starts a search if none is in progress."""
         if not self.search:
             self.search = self._last_search = self._last_search % 255 + 1
             self._rounds, self._answered = 0, False
-            self._unchecked_until = number + _SAMPLING_PACKETS
         self._rounds += self._answered
         self._answered = False
         if not self._rounds:  # Most likely nobody is there, so two pings are enough.

@@ -205,7 +205,6 @@ class SendingHalf:
         tuner.hear(feedback, 8 * transmitter.flight.arrived_bytes)
         tuner.loss = transmitter.flight.loss
         tuner.packet_rate = transmitter.rate / transmitter.path.mtu
-        transmitter.is_clean = feedback.event_rate < 1e-8
         measured = tuner.measured_noise
         transmitter.congestion.guard.explained = model.header_loss(measured, transmitter.hop.overhead)
 

@@ -11,7 +11,8 @@ from flyprac_net.keys import LinkKey
 from flyprac_net.protocol.congestion import Congestion
 from flyprac_net.protocol.flight import Flight
 from flyprac_net.protocol.machine import Side, Transmit, counted
-from flyprac_net.protocol.pacer import Pacer
+from flyprac_net.protocol.offload import Offload
+from flyprac_net.protocol.pacer import BurstLimit, Pacer
 from flyprac_net.protocol.path import Path
 from flyprac_net.protocol.supply import Batch
 from flyprac_net.settings import Hop
@@ -45,10 +46,10 @@ class Transmitter:
         self.flight = Flight(rng.randrange(NUMBER_LIMIT))
         self.congestion = Congestion(hop.rate and hop.rate / 8, hop.mtu)
         self.path = Path(hop, rng)
-        self.is_clean = False
-        """No damage has been reported lately."""
         self.last_sent = -math.inf
         self._transfer, self._key, self._counters = transfer, key, counters
+        self._offload = Offload()
+        self._burst_limit = BurstLimit()
         self._pacer = Pacer()
         self._pacers = [self._pacer, shared] if shared else [self._pacer]
         self._rate = self.congestion.rate(0.0)
@@ -84,9 +85,12 @@ class Transmitter:
         self._pacer.set_rate(self._rate, now)
         if self._pacer.has_fallen_behind(now):
             self.congestion.mark_stalled(self.flight.next_number)
-        most, burst = min(most, math.ceil(self._window_space() / size)), self.congestion.burst
-        own = self._pacer.allowance(now, size, most, burst)
-        allowed = self._pacers[-1].allowance(now, size, own, burst)
+        most = min(
+            most, math.ceil(self._window_space() / size), self._offload.batch_limit(self.flight.next_number)
+        )
+        bursts = self.congestion.burst, self._burst_limit.bytes
+        own = self._pacer.allowance(now, size, most, *bursts)
+        allowed = self._pacers[-1].allowance(now, size, own, *bursts)
         if allowed < own:
             self.rest()
         return max(allowed, 0)
@@ -104,7 +108,9 @@ class Transmitter:
         self._counters.data_packets_sent += len(datagrams)
         self._largest = min(max(self._largest, datagrams.shape[1] + self.hop.overhead), self.path.mtu)
         self.congestion.packet_size = self._largest
-        checksum = self.path.wants_checksum(number, self._rate, self.is_clean, self.flight.loss)
+        checksum = self.path.needs_checksum or self._offload.wants_checksum(
+            number, self._rate, self.flight.loss
+        )
         return self._send(datagrams, checksum, now)
 
     def ping(self, floor: int, now: float) -> Transmit:
@@ -113,7 +119,8 @@ class Transmitter:
     def search(self, floor: int, now: float) -> list[Transmit]:
         """One round of pings that look for a kind of packet that passes."""
         transmits = []
-        for at in self.path.next_round(self.flight.next_number):
+        self._offload.suspend(self.flight.next_number)
+        for at in self.path.next_round():
             mtu, checksum = self.path.variants[at]
             ping = self._control(Verb.PING, floor, self.path.search, at, mtu - self.hop.overhead)
             transmits.append(self._send(ping, checksum, now))
@@ -137,6 +144,8 @@ class Transmitter:
         self.congestion.update(sample, flight.srtt, flight.next_number, now)
         self._rate = self.congestion.rate(now)
         self._pacer.set_rate(self._rate, now)
+        self._burst_limit.hear(sample.packets, sample.lost)
+        self._offload.hear(sample, feedback.event_rate, self._rate, flight.next_number)
         self._report_exponent = self._choose_report_exponent(flight.srtt)
         counters.packets_lost += max(sample.lost, 0)
         counters.downstream_repairs += sample.repaired

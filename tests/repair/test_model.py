@@ -30,7 +30,7 @@ def test_every_plan_fits_and_keeps_what_was_fixed(noise, room, **options):
     assert layout.room <= room
     assert layout.segments <= min(layout.symbol_size, 255)
     assert bool(layout.segments) == bool(layout.icrc_bytes)
-    assert size == options["size"] or (options["size"] is None and 16 <= size <= 256)
+    assert size == options["size"] or (options["size"] is None and 16 <= size <= 360)
     assert options["symbol_size"] in (None, layout.symbol_size)
     assert options["segments"] in (None, layout.segments)
     assert 0 <= efficiency(noise, layout, size) <= 1
