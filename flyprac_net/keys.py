@@ -15,12 +15,14 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from flyprac_net.errors import ConfigError
 from flyprac_net.gf import Bytes
+from flyprac_net.gf.columns import LITTLE_32, LITTLE_64, column
 
 SECRET_SIZE = 32
 LINK_TAG_SIZE = 8
 RECEIPT_TAG_SIZE = 16
 HEADER_FIELDS_SIZE = 20
 _BLOCK = 16
+_WHOLE_BLOCK = np.dtype((np.void, _BLOCK))
 
 
 def _checked(secret: bytes) -> bytes:
@@ -38,16 +40,24 @@ def _double(block: int) -> int:
     return (block << 1) % 2**128 ^ (0x87 if block >> 127 else 0)
 
 
+def _tag(keyed: CMAC, message: bytes) -> bytes:
+    mac = keyed.copy()
+    mac.update(message)
+    return mac.finalize()[:LINK_TAG_SIZE]
+
+
 class LinkKey:
     """Authenticates headers and feedback on every hop."""
 
     def __init__(self, secret: bytes) -> None:
         self.secret = _checked(secret)
         self._message_mac = CMAC(algorithms.AES(_derive(secret, b"message tag")))
-        self._encrypt = Cipher(algorithms.AES(_derive(secret, b"header tag")), modes.ECB()).encryptor().update
+        header_cipher = algorithms.AES(_derive(secret, b"header tag"))
+        self._header_mac = CMAC(header_cipher)
+        self._encrypt = Cipher(header_cipher, modes.ECB()).encryptor().update
         subkey = _double(_double(int.from_bytes(self._encrypt(bytes(_BLOCK)))))
         padding = 0x80 << 8 * (2 * _BLOCK - HEADER_FIELDS_SIZE - 1)
-        self._last_block_mask = np.frombuffer((subkey ^ padding).to_bytes(_BLOCK), np.uint8)
+        self._last_block_mask = np.frombuffer((subkey ^ padding).to_bytes(_BLOCK), LITTLE_64)
 
     def header_tags(self, fields: Bytes) -> Bytes:
         """The first 8 bytes of AES-256-CMAC of each 20-byte row.
@@ -57,18 +67,18 @@ class LinkKey:
         """
         if fields.shape[1] != HEADER_FIELDS_SIZE:
             raise ValueError(f"header fields have {HEADER_FIELDS_SIZE} bytes, not {fields.shape[1]}")
-        shape = (len(fields), _BLOCK)
-        first = np.ndarray(shape, np.uint8, self._encrypt(fields[:, :_BLOCK].tobytes()))
-        last = first ^ self._last_block_mask
-        last[:, : HEADER_FIELDS_SIZE - _BLOCK] ^= fields[:, _BLOCK:]
-        tags: Bytes = np.ndarray(shape, np.uint8, self._encrypt(last.tobytes()))
+        if len(fields) == 1:
+            return np.ndarray((1, LINK_TAG_SIZE), np.uint8, _tag(self._header_mac, fields.tobytes()))
+        first = self._encrypt(column(fields, 0, _WHOLE_BLOCK).copy().tobytes())
+        halves = np.frombuffer(first, LITTLE_64).copy()
+        halves[0::2] ^= column(fields, _BLOCK, LITTLE_32) ^ self._last_block_mask[0]
+        halves[1::2] ^= self._last_block_mask[1]
+        tags: Bytes = np.ndarray((len(fields), _BLOCK), np.uint8, self._encrypt(halves.tobytes()))
         return tags[:, :LINK_TAG_SIZE]
 
     def tag(self, message: bytes) -> bytes:
         """The first 8 bytes of AES-256-CMAC of a message of any length, under a key of its own."""
-        mac = self._message_mac.copy()
-        mac.update(message)
-        return mac.finalize()[:LINK_TAG_SIZE]
+        return _tag(self._message_mac, message)
 
 
 class Key:

@@ -89,6 +89,7 @@ local FEEDBACK_BODY = {
   number(17, 1, "silent", "Silent hop"),
   { at = 18, size = 1, field = fields.search },
   number(19, 1, "variants", "Variants that arrived"),
+  scaled(20, 1, "double", "buffer", "Socket buffer (bytes)", function(n) return n == 0 and 0 or 2 ^ (n / 8) end),
 }
 local NEEDS_AT = 22
 local PROBE = {

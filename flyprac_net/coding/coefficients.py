@@ -1,6 +1,6 @@
 """Coefficient vectors from seeds, as wire_format.md defines them bit for bit."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,8 +22,7 @@ def _mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
     return words ^ (words >> np.uint64(31))
 
 
-@dataclass(frozen=True, slots=True)
-class Code:
+class Code(NamedTuple):
     """The numbered rows of one generation's code. A row's number is the seed of its vector."""
 
     transfer: int
@@ -47,8 +46,10 @@ class Code:
         return vectors
 
     def _systematic(self, rows: Rows) -> Bytes:
-        vectors = np.zeros((len(rows), self.size), np.uint8)
         plain = rows < self.size
+        if not np.count_nonzero(plain):
+            return self._random(rows)
+        vectors = np.zeros((len(rows), self.size), np.uint8)
         vectors[plain, rows[plain]] = 1
         if not plain.all():
             vectors[~plain] = self._random(rows[~plain])

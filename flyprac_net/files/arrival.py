@@ -128,7 +128,8 @@ class Arrival:
             return Verdict(Code.RESEND, partial.ranges.prefix)
         if not record.whole and not destination.has_room(self.entry.size - partial.ranges.total):
             return Verdict(Code.NO_SPACE)
-        partial.add(record.offset, record.data, budget)
+        for offset, data in record.pieces():
+            partial.add(offset, data, budget)
         if record.digest:
             partial.set_end(record.stop, record.digest, keep=one_way)
         if partial.end and partial.complete and (record.digest or one_way):

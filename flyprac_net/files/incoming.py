@@ -38,6 +38,8 @@ class Incoming:
         self._closed = False
         self._nothing_follows = False
         self._census = _Census()
+        self._written_ahead = range(0)
+        self._latest_reply = b""
 
     @property
     def ended(self) -> bool:
@@ -46,23 +48,25 @@ class Incoming:
             return self._census.total is not None and not self._census.unheard and not self._arrivals
         return self._nothing_follows and not any(arrival.asked for arrival in self._arrivals.values())
 
-    def write(self, index: int, block: Buffer) -> bytes:
-        """Deal with a block, durably, and return its reply. Raises only BlockRejected."""
-        return self.write_run(index, block, ())[0]
+    def write(self, index: int, block: Buffer, following: Iterable[Buffer] = ()) -> bytes:
+        """Deal with a block, durably, and return its reply. Raises only BlockRejected.
 
-    def write_run(self, index: int, block: Buffer, following: Iterable[Buffer]) -> list[bytes]:
-        """Like `write`, and also for as many of the next blocks as only go on with the same file.
-
-        Returns a reply for each block dealt with. A run costs little more than one block does.
+        `following` are the next blocks, which the next calls will bring. Those that only go on with
+        the same file are written now, which saves opening and checking it for each.
         """
+        if index in self._written_ahead:
+            return self._latest_reply
+        self._written_ahead = range(0)
         try:
             body = decode_body(self._opener.open(index, block))
         except Malformed:
-            return [self._cannot_read(Code.NOT_UNDERSTOOD)]
+            return self._cannot_read(Code.NOT_UNDERSTOOD)
         except KeyNeeded:
-            return [self._cannot_read(Code.NO_KEY)]
-        body, count = join_bodies(body, self._readable(index + 1, following))
-        return [self._write_body(body)] * count
+            return self._cannot_read(Code.NO_KEY)
+        body, count = join_bodies(body, () if self._policy.one_way else self._readable(index + 1, following))
+        self._latest_reply = self._write_body(body)
+        self._written_ahead = range(index + 1, index + count)
+        return self._latest_reply
 
     def _readable(self, first: int, blocks: Iterable[Buffer]) -> Iterator[Body]:
         with suppress(Malformed, KeyNeeded, BlockRejected):  # That block is answered in its own turn.

@@ -1,8 +1,8 @@
 """The body of a block: records that each say all there is to know about their piece of a file."""
 
 import struct
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -60,10 +60,19 @@ class Record(NamedTuple):
     """The receiver asked for this data, so it must not suggest skipping it."""
     abort: bool = False
     """The sender has given this file up."""
+    more_data: tuple[Buffer, ...] = ()
+    """What follows `data`, where a receiver deals with several blocks as one."""
 
     @property
     def stop(self) -> int:
-        return self.offset + len(self.data)
+        return self.offset + len(self.data) + sum(map(len, self.more_data))
+
+    def pieces(self) -> Iterator[tuple[int, Buffer]]:
+        """All of the data, each piece with its offset."""
+        offset = self.offset
+        for piece in (self.data, *self.more_data):
+            yield offset, piece
+            offset += len(piece)
 
     @property
     def whole(self) -> bool:
@@ -106,22 +115,20 @@ def join_bodies(first: Body, following: Iterable[Body]) -> tuple[Body, int]:
     """One body for `first` and those after it that only go on with its file, and how many that makes."""
     if (start := _middle_piece(first)) is None:
         return first, 1
-    pieces, stop = [start.data], start.stop
+    more_data, stop = [], start.stop
     for body in following:
         piece = _middle_piece(body)
         if not piece or (piece.entry, piece.offset, piece.insist) != (start.entry, stop, start.insist):
             break
         if (body.stamp or 0) < (first.stamp or 0):  # It must not pass on a newer stamp than its own.
             break
-        pieces.append(piece.data)
+        more_data.append(piece.data)
         stop = piece.stop
-    if len(pieces) == 1:
-        return first, 1
-    return Body([start._replace(data=b"".join(pieces))], stamp=first.stamp), len(pieces)
+    return replace(first, records=[start._replace(more_data=tuple(more_data))]), 1 + len(more_data)
 
 
 def _middle_piece(body: Body) -> Record | None:
-    if len(body.records) != 1 or body.last or body.first_number is not None:
+    if len(body.records) != 1 or body.last:
         return None
     record = body.records[0]
     return record if record.data and not record.final else None

@@ -1,9 +1,11 @@
 """The envelope around a block's body: plain, AES-GCM, or AES-SIV where blocks must repeat exactly."""
 
+import io
 import os
 import struct
 
 from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM, AESSIV
 
 from flyprac_net.files.records import Buffer, Malformed
@@ -21,8 +23,24 @@ class KeyNeeded(Exception):
     """A sealed block reached a receiver that has no key."""
 
 
-def _gcm(key: Key, salt: bytes) -> AESGCM:
-    return AESGCM(key.derive(b"block gcm", salt))
+def _gcm_key(key: Key, salt: bytes) -> bytes:
+    return key.derive(b"block gcm", salt)
+
+
+def _seal_gcm(cipher: algorithms.AES, nonce: bytes, head: bytes, body: list[Buffer]) -> bytes:
+    """Each piece is encrypted straight into its place, which saves copying a block twice."""
+    encryptor = Cipher(cipher, modes.GCM(nonce)).encryptor()
+    encryptor.authenticate_additional_data(head)
+    block = io.BytesIO()  # It alone can give up what was written as bytes, without a copy.
+    block.seek(len(head) + sum(map(len, body)) + _TAG_BYTES - 1)
+    block.write(b"\0")
+    with block.getbuffer() as view:
+        done = len(head)
+        view[:done] = head
+        for piece in body:
+            done += encryptor.update_into(piece, view[done:])
+        view[done:] = encryptor.finalize() + encryptor.tag
+    return block.getvalue()
 
 
 def _siv(key: Key) -> AESSIV:
@@ -34,7 +52,7 @@ class Sealer:
 
     def __init__(self, key: Key | None, transfer: int, one_way: bool) -> None:
         self._transfer = transfer
-        self._cipher: AESGCM | AESSIV | None
+        self._cipher: algorithms.AES | AESSIV | None
         if key is None:
             self._head, self._cipher = _PLAIN, None
         elif one_way:
@@ -42,15 +60,15 @@ class Sealer:
         else:
             # Transfer numbers are short enough to recur. A key for each run makes that harmless.
             salt = os.urandom(_SALT_BYTES)
-            self._head, self._cipher = _GCM + salt, _gcm(key, salt)
+            self._head, self._cipher = _GCM + salt, algorithms.AES(_gcm_key(key, salt))
         self.overhead = len(self._head) + (_TAG_BYTES if key else 0)
 
     def seal(self, index: int, body: list[Buffer]) -> bytes:
         if self._cipher is None:
             return b"".join([self._head, *body])
         position = _POSITION.pack(self._transfer, index)
-        if isinstance(self._cipher, AESGCM):
-            return self._head + self._cipher.encrypt(position, b"".join(body), self._head)
+        if isinstance(self._cipher, algorithms.AES):
+            return _seal_gcm(self._cipher, position, self._head, body)
         sealed = memoryview(self._cipher.encrypt(b"".join(body), [self._head + position]))
         # SIV puts its tag first, but receipts are bound to a block's last bytes.
         return b"".join([self._head, sealed[_TAG_BYTES:], sealed[:_TAG_BYTES]])
@@ -80,7 +98,7 @@ class Opener:
         # not of an older one that had the same transfer number.
         run_head, cipher = self._run or (
             head,
-            _siv(self._key) if self._one_way else _gcm(self._key, head[1:]),
+            _siv(self._key) if self._one_way else AESGCM(_gcm_key(self._key, head[1:])),
         )
         if head != run_head:
             raise BlockRejected(f"block {index} belongs to another run of a sender")

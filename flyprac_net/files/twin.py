@@ -25,10 +25,11 @@ class Twin:
                 self._hash, self._signature = RunningHash(), system.signature(status)
             if record.stop > status.st_size or (record.digest and record.stop != status.st_size):
                 return Verdict(Code.EXISTS)
-            if os.pread(descriptor, len(record.data), record.offset) != bytes(record.data):
-                return Verdict(Code.EXISTS)
-            self._hash.catch_up(descriptor, record.offset, budget)
-            self._hash.feed(record.offset, record.data)
+            for offset, data in record.pieces():
+                if os.pread(descriptor, len(data), offset) != bytes(data):
+                    return Verdict(Code.EXISTS)
+                self._hash.catch_up(descriptor, offset, budget)
+                self._hash.feed(offset, data)
             if record.digest is None:
                 return OK
             if self._hash.position < record.stop:

@@ -23,6 +23,8 @@ class Endpoint(Protocol):
     """For messages: where a listener listens, with the real port; otherwise whom it talks to."""
     hop: Hop
     """The link's own facts. Its `rate` is that of the line, where the line has one."""
+    buffer: int
+    """Bytes of datagrams that can wait to be read before some are lost; 0 if that is not known."""
 
     @property
     def behind(self) -> bool:

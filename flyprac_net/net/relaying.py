@@ -40,7 +40,15 @@ async def relay(
         downstream = await open_outgoing(to, counters=counters, mtu=mtu)
         cleanup.push_async_callback(downstream.close)
         hop = paced_hop(downstream, rate, one_way=one_way is not None)
-        machine = Relay(hop, random.Random(), mode=mode, key=key, one_way=one_way, counters=counters)
+        machine = Relay(
+            hop,
+            random.Random(),
+            mode=mode,
+            key=key,
+            one_way=one_way,
+            counters=counters,
+            buffer=upstream.buffer,
+        )
         driver = Driver(machine, {Side.UPSTREAM: upstream, Side.DOWNSTREAM: downstream}, log_ending)
         driver.start()
         cleanup.callback(driver.stop)

@@ -64,6 +64,7 @@ class SerialEndpoint:
         self._settings = parse_serial(url)
         self.address = url
         self.hop = self._settings.hop
+        self.buffer = 0
         self.behind = False
         self._loop = asyncio.get_running_loop()
         self._port: serial.Serial | None = _open_port(self._settings)

@@ -27,7 +27,7 @@ log = logging.getLogger(__name__)
 
 EXPIRY_INTERVAL = 3600.0
 CLOSE_WAIT = 3.0
-_BLOCKS_PER_WRITE = 4
+_BLOCKS_PER_WRITE = 6
 
 
 class _Written(NamedTuple):
@@ -45,7 +45,6 @@ class _Disk:
         self._incoming: Incoming | None = None
         self._void_round = -1
         self._expected: deque[tuple[BlockReceived, int]] = deque()
-        self._replies_ahead: list[bytes] = []
 
     def expect(self, block: BlockReceived, in_round: int) -> None:
         """Queue the block for a later call of `write_next`. An earlier call may write it already."""
@@ -53,17 +52,13 @@ class _Disk:
 
     def write_next(self) -> _Written | None:
         block, in_round = self._expected.popleft()
-        if self._replies_ahead:
-            return _Written(self._replies_ahead.pop(0), False, [])
         if in_round == self._void_round:
             return None
         self._void_round = in_round  # Stays so if anything goes wrong.
         if self._incoming is None:
             self._incoming = self._open(block.transfer, block.one_way)
-        reply: bytes | None
         try:
-            following = () if block.one_way else self._following(block.index, in_round)
-            reply, *self._replies_ahead = self._incoming.write_run(block.index, block.data, following)
+            reply = self._incoming.write(block.index, block.data, self._following(block.index, in_round))
         except BlockRejected:
             reply = None
         if reply is not None or block.one_way:
@@ -268,7 +263,7 @@ async def serve(
         cleanup.push_async_callback(endpoint.close)
         store = await in_thread(lambda: Store(out, key=key, overwrite=overwrite))
         cleanup.callback(store.close)
-        receiver = Receiver(random.Random(), key=key, counters=counters)
+        receiver = Receiver(random.Random(), key=key, counters=counters, buffer=endpoint.buffer)
         server = _Server(receiver, endpoint, store, out, once, on_file)
         if on_listening:
             on_listening(endpoint.address)

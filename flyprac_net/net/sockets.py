@@ -63,6 +63,11 @@ def _report_local_addresses(sock: socket.socket) -> None:
         _try_linux_option(sock, socket.IPPROTO_IP, IP_PKTINFO, 1)
 
 
+def receive_capacity(sock: socket.socket) -> int:
+    """Linux reports twice what it granted, and the rest is for its own bookkeeping (socket(7))."""
+    return sock.getsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF) // (2 if LINUX else 1)
+
+
 def set_checksum(sock: socket.socket, on: bool) -> bool:
     """Switch the checksum of outgoing datagrams. Returns whether the system allowed it."""
     allowed = _try_linux_option(sock, socket.SOL_SOCKET, _SO_NO_CHECK, not on)

@@ -66,6 +66,7 @@ class UdpEndpoint:
         zone = f"%{socket.if_indextoname(local.address[3])}" if any(local.address[3:]) else ""
         self.address = str(HostPort(host.partition("%")[0] + zone, port))
         self.hop = Hop(overhead=local.overhead)
+        self.buffer = sockets.receive_capacity(self._socket)
         self.behind = False
         self.last_error: OSError | None = None
         """Why the latest send failed, if it did."""

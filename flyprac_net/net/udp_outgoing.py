@@ -31,6 +31,7 @@ class UdpOutgoing:
         self.hop = Hop(
             USUAL_MTU if mtu is None else mtu, IPV6_OVERHEAD
         )  # Safe for whatever the name turns out to be.
+        self.buffer = 0
         self.problem = "the name server does not answer"
         """Why there is no address to send to, while there is none."""
         self.found = asyncio.Event()

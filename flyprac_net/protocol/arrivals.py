@@ -29,18 +29,18 @@ class Arrivals:
         self.gap = 0.0
         """The usual time between packets."""
         self.report_at = math.inf
-        self._seen = np.full(_REMEMBERED, -1, np.int32)
+        self._seen = np.full(_REMEMBERED, -1)
         self._reported = 0
         self._exponent = 0
         self._repeats = 0
 
     def note(self, numbers: Rows, report_exponent: int, now: float) -> tuple[NDArray[np.bool_] | None, bool]:
         """Count packets. Returns which are no duplicates (None if all), and whether one is the newest."""
-        slots = numbers % _REMEMBERED
+        slots = numbers & _REMEMBERED - 1
         fresh = self._seen[slots] != numbers
         self._seen[slots] = numbers
         newest = int(numbers[-1])
-        if len(numbers) > 1 and not (numbers[1:] > numbers[:-1]).all():
+        if len(numbers) > 1 and np.count_nonzero(numbers[1:] <= numbers[:-1]):
             first_copies = np.zeros(len(numbers), np.bool_)
             first_copies[np.unique(numbers, return_index=True)[1]] = True
             fresh &= first_copies

@@ -21,6 +21,8 @@ _QUEUE_LOW, _QUEUE_HIGH = 0.015, 0.04
 # On a fast local link the queue is the receiver's socket, which holds a few megabytes.
 _MAX_QUEUE_BYTES = 1 << 20
 _MAX_BACKLOG_BYTES = 3 << 20
+# On a longer path, what is on its way is too much for any window to keep out of a small socket.
+_LOCAL_RTT = 0.005
 _SHORT_MEMORY, _LONG_MEMORY = 0.02, 0.15
 # CUBIC's back-off, and about the growth that makes it as strong as Reno (RFC 9438).
 _TCP_BACK_OFF, _TCP_GROWTH, _TCP_FIRST_GROWTH = 0.7, 0.6, 0.2
@@ -31,6 +33,8 @@ class Congestion:
     def __init__(self, ceiling: float | None, packet_size: int) -> None:
         self.guard = LossGuard()
         self.packet_size = packet_size
+        self.buffer = math.inf
+        """The bytes that the next node's socket holds."""
         self._delay = DelayMeter()
         self._ceiling = ceiling or math.inf
         self._rate = ceiling or _INITIAL_BURST_RATE
@@ -57,14 +61,21 @@ class Congestion:
         return int(min(max(_BURST_SECONDS / self._delay.base, 1), _MAX_BURST))
 
     def window(self, report_bytes: int) -> float:
-        """The most bytes in flight. It only stops the pacer when feedback has stopped."""
+        """The most bytes in flight. But for a small buffer, it binds only when feedback has stopped."""
         least = _INITIAL_PACKETS * self.packet_size
         if not self._srtt:
             # A stated rate holds from the start, even over a satellite's round trip.
             return least if self._starting else max(least, min(self._rate, _MAX_BACKLOG_BYTES))
         rtt = self._srtt if self._tcp_window else self._delay.base
+        if self.has_small_buffer:
+            return max(least, self.buffer + 2 * self._delay.passing(_SHORT_MEMORY) * rtt)
         backlog = min(self._rate * (0.15 + self._delay.jitter), _MAX_BACKLOG_BYTES)
         return max(least, 2 * self._rate * rtt + backlog + 3 * report_bytes)
+
+    @property
+    def has_small_buffer(self) -> bool:
+        """The next node's socket would overflow before it showed a queue, and a window can prevent it."""
+        return self._delay.base < _LOCAL_RTT and self.buffer < min(self._rate * _QUEUE_LOW, _MAX_QUEUE_BYTES)
 
     def mark_limited(self, next_number: int) -> None:
         """We had too little to send, so what passes up to here understates the link."""

@@ -75,12 +75,13 @@ class Session(ABC):
 
 
 class Listener(ABC):
-    def __init__(self, rng: Random, key: LinkKey | None, counters: Counters | None) -> None:
+    def __init__(self, rng: Random, key: LinkKey | None, counters: Counters | None, buffer: int) -> None:
+        """`buffer` is the bytes that can wait at the node's socket, or 0 if that is no limit."""
         self.counters = counters or Counters()
         self.busy = False
         """Set by the driver while it is behind on its socket: repair then searches less."""
         self.piles = Piles()
-        self._rng, self._link_key = rng, key
+        self._rng, self._link_key, self._buffer = rng, key, buffer
         self._probe_tallies = [0] * _PROBE_TALLIES
         self._sessions: dict[int, Session] = {}
         self._ended: dict[int, Status] = {}

@@ -56,6 +56,7 @@ def efficiency(noise: Noise, layout: Layout, size: int) -> float:
     return layout.symbol_size / layout.room * size / (size + expected_checks(noise, layout, size))
 
 
+@lru_cache(maxsize=64)
 def header_loss(noise: Noise, overhead: int) -> float:
     """The share of packets that the noise loses by hitting the link's `overhead` bytes or our header."""
     # A wrong source port does no harm, but a burst that began before the packet does.
@@ -72,6 +73,7 @@ def header_loss(noise: Noise, overhead: int) -> float:
     return max(1 - math.exp(-fatal) * sum(flips), 0.0)
 
 
+@lru_cache(maxsize=64)
 def plan(
     noise: Noise,
     room: int,

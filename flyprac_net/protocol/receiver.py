@@ -124,8 +124,10 @@ class _Delivery(TwoWaySession):
 
 
 class Receiver(Listener):
-    def __init__(self, rng: Random, *, key: Key | None = None, counters: Counters | None = None) -> None:
-        super().__init__(rng, key.link if key else None, counters)
+    def __init__(
+        self, rng: Random, *, key: Key | None = None, counters: Counters | None = None, buffer: int = 0
+    ) -> None:
+        super().__init__(rng, key.link if key else None, counters, buffer)
         self._key = key
 
     def confirm(self, transfer: int, index: int, reply: bytes, now: float) -> None:
@@ -168,5 +170,5 @@ class Receiver(Listener):
     def _open(self, transfer: int, one_way: bool, now: float) -> Session:
         if one_way:
             return OneWayDelivery(transfer, self.piles, self.counters, self._events)
-        incoming = ReceivingHalf(transfer, self._rng, self._link_key, self.counters)
+        incoming = ReceivingHalf(transfer, self._rng, self._link_key, self.counters, self._buffer)
         return _Delivery(transfer, incoming, self._key, self._events)

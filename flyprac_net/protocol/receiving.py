@@ -38,7 +38,14 @@ class _Held:
 
 class ReceivingHalf:
     def __init__(
-        self, transfer: int, rng: Random, key: LinkKey | None, counters: Counters, *, repairing: bool = True
+        self,
+        transfer: int,
+        rng: Random,
+        key: LinkKey | None,
+        counters: Counters,
+        buffer: int = 0,
+        *,
+        repairing: bool = True,
     ) -> None:
         self.floor = 0
         """The source has the replies to all generations before this."""
@@ -46,6 +53,7 @@ class ReceivingHalf:
         self.window = 0
         self.arrivals = Arrivals()
         self._transfer, self._key, self._counters, self._repairing = transfer, key, counters, repairing
+        self._buffer = buffer
         self._incarnation = rng.getrandbits(16)
         self._sequence = 0
         self._meter = NoiseMeter()
@@ -148,6 +156,7 @@ class ReceivingHalf:
         feedback.discarded, feedback.repaired, feedback.checks = meter.discarded, meter.repaired, meter.checks
         feedback.event_rate, feedback.bits_per_event = noise.event_rate, noise.bits_per_event
         feedback.search, feedback.variants = self._search, self._variants
+        feedback.buffer = self._buffer
         self._state_needs(feedback)
         self._counters.bit_error_ratio = noise.ber
         arrivals.reported(now)

@@ -116,8 +116,9 @@ class Relay(Listener):
         key: LinkKey | None = None,
         one_way: OneWay | None = None,
         counters: Counters | None = None,
+        buffer: int = 0,
     ) -> None:
-        super().__init__(rng, key, counters)
+        super().__init__(rng, key, counters, buffer)
         self._hop, self._mode, self._one_way = hop, mode, one_way
         self._pacer = Pacer(hop.rate / 8 if hop.rate else math.inf)
         self._forwarder = (
@@ -148,7 +149,7 @@ class Relay(Listener):
             )
         if one_way or self._one_way:
             return Mismatch(_NO_RATE if one_way else _NO_WAY_BACK, one_way, counters, self._events)
-        incoming = ReceivingHalf(transfer, rng, key, counters, repairing=repairing)
+        incoming = ReceivingHalf(transfer, rng, key, counters, self._buffer, repairing=repairing)
         outgoing = SendingHalf(
             transfer,
             Coding(),

@@ -35,6 +35,8 @@ STUCK = (
 class _Cut:
     supply: Supply
     demand: Demand
+    is_covered: bool = False
+    """Enough is on its way, margins aside. Only feedback changes that."""
 
 
 @dataclass(slots=True)
@@ -214,6 +216,7 @@ class SendingHalf:
             return
         supply, demand = outgoing.cut.supply, outgoing.cut.demand
         shape, flight = supply.shape, self.transmitter.flight
+        outgoing.cut.is_covered = False
         if demand.update(need, flight.highest) and (outgoing.cuts <= _HOPEFUL_CUTS or not need):
             self._note_progress(now)
         if not need:
@@ -227,6 +230,8 @@ class SendingHalf:
             supply.start_over()
 
     def _due(self, cut: _Cut, generous: bool) -> int:
+        if cut.is_covered and not generous:
+            return 0
         shape = cut.supply.shape
         useful = self.transmitter.flight.useful_share(cautious=generous)
         if shape.group_size:
@@ -236,6 +241,7 @@ class SendingHalf:
             due = cut.demand.due(useful, GENEROUS, checks, margin=min(checks, 1) + checks / 2)
         else:
             due = cut.demand.due(useful, THRIFTY, checks)
+            cut.is_covered = not due
         return min(due, cut.supply.available)
 
     def _send_due(self, transmits: list[Transmit], now: float) -> None:

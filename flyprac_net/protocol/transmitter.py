@@ -136,11 +136,14 @@ class Transmitter:
 
     def hear(self, feedback: Feedback, now: float) -> None:
         counters, flight = self._counters, self.flight
+        if self.congestion.has_small_buffer and not self.window_is_open:
+            self._pacer.rest()  # Such a wait is no stall of ours, to be made up for.
         sample = flight.acknowledge(feedback, now)
         if sample is None or flight.srtt is None:
             return
         if self.path.search:  # These losses are the search's doing.
             return
+        self.congestion.buffer = feedback.buffer or math.inf
         self.congestion.update(sample, flight.srtt, flight.next_number, now)
         self._rate = self.congestion.rate(now)
         self._pacer.set_rate(self._rate, now)
@@ -157,6 +160,8 @@ class Transmitter:
         if self.hop.serial:  # Each answer may cost a half-duplex radio two turn-arounds.
             return int(math.log2(min(max(2 * packet_rate, 8), 64)))
         packets = packet_rate * min(max(srtt / 3, _LEAST_REPORT_INTERVAL), _LONGEST_REPORT_INTERVAL)
+        if self.congestion.has_small_buffer:
+            packets = min(packets, self.congestion.buffer / self.congestion.packet_size / 2)
         return int(math.log2(min(max(packets, 4, self.congestion.burst), _MOST_PACKETS_PER_REPORT)))
 
     def _window_space(self) -> float:

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,8 +30,7 @@ _MERGING_BITS = 20
 _GENERATIONS_REMEMBERED = 8
 
 
-@dataclass(frozen=True, slots=True)
-class Noise:
+class Noise(NamedTuple):
     event_rate: float = 0.0
     """Error events per bit: single wrong bits, or bursts."""
     bits_per_event: float = 1.0

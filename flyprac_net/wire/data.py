@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from flyprac_net.coding.coefficients import ROW_LIMIT, Code, Rows
 from flyprac_net.gf import Bytes
+from flyprac_net.gf.columns import BIG_64, LITTLE_32, column
 from flyprac_net.keys import LinkKey
 from flyprac_net.settings import MAX_SYMBOL_SIZE, Scheme
 from flyprac_net.wire.block import BLOCK_OVERHEAD, MAX_BLOCK_SIZE
@@ -34,6 +35,8 @@ from flyprac_net.wire.layout import OCRC, Layout
 _SHARED = struct.Struct(">BBII3sBB")
 SHARED_SIZE = _SHARED.size
 """Packets that agree in this many bytes differ only in number and row."""
+_OWN_WORD = FIELDS_SIZE - BIG_64.itemsize
+"""Where the eight bytes begin that end with those two."""
 
 _SCHEMES = (Scheme.AUTO, Scheme.FLY_PRAC, Scheme.S_PRAC, Scheme.PRAC, Scheme.RLNC)
 _ICRC_BYTES = (0, 1, 2, 4)
@@ -175,9 +178,8 @@ def frame_data(
     """Datagrams for `symbols`, numbered from `first_number`, asking for feedback every 2^exponent."""
     count, layout = len(rows), header.shape.layout
     datagrams = np.empty((count, header.packet_size), np.uint8)
-    numbers = np.arange(first_number, first_number + count) % NUMBER_LIMIT
-    own = (numbers << 16 | rows | report_exponent << 36).astype(">u8")
-    datagrams[:, FIELDS_SIZE - 8 : FIELDS_SIZE] = own.view(np.uint8).reshape(count, 8)
+    numbers = np.arange(first_number, first_number + count) & NUMBER_LIMIT - 1
+    column(datagrams, _OWN_WORD, BIG_64)[:] = numbers << 16 | rows | report_exponent << 36
     datagrams[:, :SHARED_SIZE] = np.frombuffer(_pack_shared(header), np.uint8)
     seal_headers(datagrams, key)
     extension_area, symbol_area, icrc_area, ocrc_area = _areas(header, datagrams)
@@ -187,8 +189,8 @@ def frame_data(
     symbol_area[:] = symbols
     if layout.segments:
         layout.icrc.stamp(symbol_area, icrc_area)
-    ocrcs = OCRC.rows(symbol_area, _ocrc_seeds(datagrams, extension_area[:, : header.extension_size]))
-    ocrc_area[:] = ocrcs.astype("<u4", copy=False).view(np.uint8).reshape(count, OCRC.size)
+    seeds = _ocrc_seeds(datagrams, extension_area[:, : header.extension_size])
+    column(ocrc_area, 0, LITTLE_32)[:] = OCRC.rows(symbol_area, seeds)
     return datagrams
 
 
@@ -250,7 +252,7 @@ def parse_data(datagrams: Bytes, header_flips: NDArray[np.int8], trusted: bool) 
     header = parse_data_header(datagrams[0, :SHARED_SIZE].tobytes())
     if datagrams.shape[1] < header.packet_size:
         raise Truncated
-    own = datagrams[:, FIELDS_SIZE - 8 : FIELDS_SIZE].copy().view(">i8")[:, 0].astype(np.int64)
+    own = column(datagrams, _OWN_WORD, BIG_64).astype(np.int64)
     extension_area, symbols, icrcs, ocrc_area = _areas(header, datagrams)
     extensions = extension_area[:, : header.extension_size]
     legible = None
@@ -258,7 +260,7 @@ def parse_data(datagrams: Bytes, header_flips: NDArray[np.int8], trusted: bool) 
         flips = mend_protected(extension_area, header.extension_size)
         legible = flips.min(axis=1) >= 0
         header_flips = header_flips + flips.max(axis=1)
-    ocrcs = ocrc_area.copy().view("<u4")[:, 0].astype(np.uint32, copy=False)
+    ocrcs = column(ocrc_area, 0, LITTLE_32).astype(np.uint32)
     seeds = _ocrc_seeds(datagrams, extensions)
     run = DataRun(
         header,

@@ -88,6 +88,8 @@ class Feedback:
     search: int = 0
     variants: int = 0
     """One bit for each kind of ping that arrived in search number `search`."""
+    buffer: int = 0
+    """Bytes of packets that can wait for the node to read them; 0 if that is no limit."""
     receipt: bytes = b""
     """From the receiver to the source; relays pass it on unread."""
 
@@ -120,7 +122,7 @@ def frame_feedback(feedback: Feedback, key: LinkKey | None) -> Bytes:
         feedback.silent,
         feedback.search,
         feedback.variants,
-        0,
+        _to_log(feedback.buffer, 8, 255),
         len(feedback.needs),
     )
     body += b"".join(_NEED.pack(index - feedback.base, need) for index, need in feedback.needs.items())
@@ -158,10 +160,10 @@ def parse_feedback(datagram: Bytes, key: LinkKey | None) -> Feedback:
     body = content[:-_CHECK_SIZE]
     if not hmac.compare_digest(_check(fields + body, key), content[-_CHECK_SIZE:]):
         raise Unrepairable
-    (discarded, repaired, base, span, window, room, rate, burst, checks, *small, _, count) = (
-        _BODY.unpack_from(body)
+    (discarded, repaired, base, span, window, room, rate, burst, checks, *small, count) = _BODY.unpack_from(
+        body
     )
-    relays, progress, silent, search, variants = small
+    relays, progress, silent, search, variants, buffer = small
     receipt_at = _BODY.size + count * _NEED.size + 2
     receipt_end = receipt_at + int.from_bytes(body[receipt_at - 2 : receipt_at])
     if receipt_end > len(body):
@@ -190,5 +192,6 @@ def parse_feedback(datagram: Bytes, key: LinkKey | None) -> Feedback:
         silent=silent,
         search=search,
         variants=variants,
+        buffer=buffer and int(2 ** (buffer / 8)),
         receipt=body[receipt_at:receipt_end],
     )

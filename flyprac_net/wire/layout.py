@@ -1,6 +1,6 @@
 """How a packet's symbol is cut into segments."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,8 +12,7 @@ OCRC = CRC32C
 ICRCS = {1: CRC8, 2: CRC16, 4: CRC32K}
 
 
-@dataclass(frozen=True, slots=True)
-class Layout:
+class Layout(NamedTuple):
     symbol_size: int
     segments: int = 0
     """0 for a packet without ICRCs."""

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from flyprac_net.counters import Counters, Drop
 from flyprac_net.gf import CRC32C, Bytes
+from flyprac_net.gf.columns import BIG_32, LITTLE_64, column
 from flyprac_net.keys import LinkKey
 from flyprac_net.wire.control import Control, parse_control
 from flyprac_net.wire.data import SHARED_SIZE, DataRun, parse_data
@@ -19,7 +20,6 @@ from flyprac_net.wire.header import (
     KEYED,
     MAX_HEADER_FLIPS,
     MAX_TAG_FLIPS,
-    TAG_SIZE,
     TRUSTED_HEADER_FLIPS,
     VERSION,
     Kind,
@@ -45,7 +45,7 @@ Packet = DataRun | Feedback | Control | ProbePacket
 def parse(datagrams: Bytes, key: LinkKey | None, counters: Counters) -> Iterator[Packet]:
     """The packets in datagrams of one length. Headers are mended in place."""
     flips, refused = _verify_headers(datagrams, key, counters)
-    for start, stop in _runs(datagrams[:, :SHARED_SIZE], refused):
+    for start, stop in _runs(datagrams, refused):
         if not refused[start]:
             yield from _parse_run(datagrams[start:stop], flips[start:stop], key, counters)
 
@@ -56,7 +56,7 @@ def transfers_of(datagrams: Bytes, key: LinkKey | None, counters: Counters) -> N
     _, refused = _verify_headers(headers, key, counters)
     transfers = np.full(len(headers), -1)
     if not refused.all():
-        transfers[~refused] = headers[~refused, 2:6].copy().view(">u4")[:, 0]
+        transfers[~refused] = column(headers, 2, BIG_32)[~refused]
     return transfers
 
 
@@ -84,15 +84,19 @@ def _verify_headers(
 def _tags_match(datagrams: Bytes, key: LinkKey) -> NDArray[np.bool_]:
     if datagrams.shape[1] < prefix_size(keyed=True):
         return np.zeros(len(datagrams), np.bool_)
-    wrong = key.header_tags(datagrams[:, :FIELDS_SIZE]) ^ datagrams[:, HEADER_SIZE : HEADER_SIZE + TAG_SIZE]
-    return np.asarray(np.bitwise_count(wrong).sum(axis=1) <= MAX_TAG_FLIPS)
+    expected = column(key.header_tags(datagrams[:, :FIELDS_SIZE]), 0, LITTLE_64)
+    return np.asarray(np.bitwise_count(expected ^ column(datagrams, HEADER_SIZE, LITTLE_64)) <= MAX_TAG_FLIPS)
 
 
-def _runs(shared: Bytes, refused: NDArray[np.bool_]) -> Iterator[tuple[int, int]]:
-    if len(shared) <= 1:
-        return pairwise(range(len(shared) + 1))
-    changes = (shared[1:] != shared[:-1]).any(axis=1) | (refused[1:] != refused[:-1])
-    return pairwise([0, *(np.flatnonzero(changes) + 1).tolist(), len(shared)])
+def _runs(datagrams: Bytes, refused: NDArray[np.bool_]) -> Iterator[tuple[int, int]]:
+    count, length = datagrams.shape
+    if count <= 1 or length < HEADER_SIZE:
+        return pairwise(range(count + 1))
+    changes = refused[1:] != refused[:-1]
+    for start in (0, SHARED_SIZE - LITTLE_64.itemsize):  # Two overlapping words cover the shared bytes.
+        word = column(datagrams, start, LITTLE_64)
+        changes |= word[1:] != word[:-1]
+    return pairwise([0, *(at + 1 for at in changes.nonzero()[0].tolist()), count])
 
 
 def _parse_run(

@@ -29,7 +29,7 @@ _AFTERMATH = 25
 _FEEDBACK_BITS = {
     **dict.fromkeys(("span", "relays", "progress", "silent", "search", "variants", "status"), 8),
     **dict.fromkeys(("incarnation", "sequence", "discarded", "repaired", "room", "hold"), 16),
-    **dict.fromkeys(("highest", "received", "window", "base"), 24),
+    **dict.fromkeys(("highest", "received", "window", "base", "buffer"), 24),
     **dict.fromkeys(("checks", "bits_per_event"), 16),
 }
 

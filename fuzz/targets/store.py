@@ -46,14 +46,16 @@ def run(data: bytes) -> None:
         out.mkdir(parents=True)
         (out / "link").symlink_to(out.parent)
         entries = [_entry(choices, scratch) for _ in range(3)]
-        sealer, incoming = Sealer(key, 1, one_way), None
+        sealer, blocks, incoming = Sealer(key, 1, one_way), [], None
         for index in range(choices.below(12)):
-            if incoming is None or choices.below(8) == 7:
-                incoming = Store(out, key=key, overwrite=overwrite).open(1, one_way)
             records = [_record(choices, choices.pick(entries)) for _ in range(choices.below(4))]
             numbers = [choices.pick([None, choices.size(62)]) for _ in range(2)]
-            block = sealer.seal(index, Body(records, choices.flag(), *numbers).encode())
-            assert len(incoming.write(index, memoryview(block))) <= MAX_REPLY_BYTES
+            blocks.append(sealer.seal(index, Body(records, choices.flag(), *numbers).encode()))
+        for index, block in enumerate(blocks):
+            if incoming is None or choices.below(8) == 7:
+                incoming = Store(out, key=key, overwrite=overwrite).open(1, one_way)
+            following = blocks[index + 1 :][: choices.below(4)]
+            assert len(incoming.write(index, memoryview(block), following)) <= MAX_REPLY_BYTES
         if incoming:
             incoming.close()
         for folder, folders, files in os.walk(scratch):

@@ -47,6 +47,7 @@ FEEDBACK = Feedback(
     silent=2,
     search=15,
     variants=16,
+    buffer=1 << 18,
     receipt=b"some receipt",
 )
 

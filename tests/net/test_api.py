@@ -47,7 +47,7 @@ async def running(daemon, *arguments, **options):
 def intercept_writes(monkeypatch, before):
     write = Incoming.write
 
-    def intercepted(incoming, index, block):
+    def intercepted(incoming, index, block, following):
         before(index, bytes(block))
         return write(incoming, index, block)
 

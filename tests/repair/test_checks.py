@@ -1,5 +1,5 @@
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from support.noisy_hop import NoisyHop, Source
 
@@ -17,6 +17,8 @@ def rank(matrix):
 
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.lists(st.lists(st.integers(0, 12), min_size=1, max_size=8), max_size=5))
+@example([[0, 1, 2, 3, 4, 5], [9]])
+@example([[0, 2, 5], [1, 2, 9], [10, 11, 4]])
 def test_checks_are_all_the_dependencies_and_the_residual_is_their_errors(batches):
     hop, source = NoisyHop(ber=3e-3), Source(Layout(40), 6)
     held = Held(source.shape)
@@ -28,6 +30,8 @@ def test_checks_are_all_the_dependencies_and_the_residual_is_their_errors(batche
         assert not product(checks.weights, held.vectors()).any()
         assert len(checks) == rank(checks.weights) == held.count - rank(held.vectors())
         assert (checks.residual == product(checks.weights, sent ^ held.symbols[: held.count])).all()
+        if checks.rank == source.shape.size:
+            assert (checks.decode(sent) == source.symbols).all()
         repaired = held.damaged()[:1]
         checks.rewrite(repaired, sent[repaired])
 

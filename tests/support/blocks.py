@@ -35,11 +35,13 @@ def statuses(reports):
 
 
 class Pipe:
-    """Keeps `window` blocks in flight, as the transport does."""
+    """Keeps `window` blocks in flight, as the transport does. The receiver sees `ahead` of them early."""
 
-    def __init__(self, paths, out, *, size=4096, window=4, store=None, key=None, overwrite=False, **options):
+    def __init__(
+        self, paths, out, *, size=4096, window=4, ahead=0, store=None, key=None, overwrite=False, **options
+    ):
         self.outgoing = Outgoing(paths, key=key, **options)
-        self.size, self.window = size, window
+        self.size, self.window, self.ahead = size, window, ahead
         self._new_store = lambda: Store(out, key=key, overwrite=overwrite)
         self.incoming = (store or self._new_store()).open(self.outgoing.transfer, False)
         self.blocks, self.replies, self.sent, self.received = [], [], [], []
@@ -59,7 +61,9 @@ class Pipe:
             self.blocks.append(block)
         assert self._in_flight, "the sender is not done, yet it waits for nothing"
         index = self._in_flight[0]
-        reply = self.incoming.write(index, memoryview(self.blocks[index]))
+        reply = self.incoming.write(
+            index, memoryview(self.blocks[index]), self.blocks[index + 1 :][: self.ahead]
+        )
         assert len(reply) <= MAX_REPLY_BYTES
         self.received += self.incoming.take_reports()
         if not lose_reply:

@@ -213,6 +213,15 @@ class Trial(Network):
             self.disk_queue.append(event)
             self._later(self.disk_delay, node, self._use_disk)
 
+    def _queued_after(self, block):
+        for index, queued in enumerate(self.disk_queue, block.index + 1):
+            if not isinstance(queued, BlockReceived) or (queued.transfer, queued.index) != (
+                block.transfer,
+                index,
+            ):
+                return
+            yield queued.data
+
     def _use_disk(self):
         """Writing and confirming are separate moments, so that a kill can fall between them."""
         event, receiver = self.disk_queue.popleft(), self.nodes[-1]
@@ -223,7 +232,7 @@ class Trial(Network):
         if event.transfer not in self.incomings:
             self.incomings[event.transfer] = self.store.open(event.transfer, False)
         incoming = self.incomings[event.transfer]
-        reply, ended = incoming.write(event.index, event.data), incoming.ended
+        reply, ended = incoming.write(event.index, event.data, self._queued_after(event)), incoming.ended
         stored = self._look()
         for report in incoming.take_reports():
             assert not report.stored or len(stored[report.path]) == report.size, f"false success: {report}"
