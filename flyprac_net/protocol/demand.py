@@ -9,6 +9,7 @@ from flyprac_net.wire.feedback import UNSEEN
 THRIFTY = -1.0
 # At the end of a transfer the link is free, and too few costs a round trip.
 GENEROUS = 2.5
+_USUAL_EXCESS = 2
 
 
 def packets_for(need: float, useful_share: float, deviations: float) -> int:
@@ -51,6 +52,12 @@ class Demand:
         self.need = need
         progressed, self._least_need = need < self._least_need, min(need, self._least_need)
         return progressed
+
+    def hurry(self, useful_share: float, checks: float) -> None:
+        """The link is idle: a generation far beyond its likely `checks` gets ever more in each round trip."""
+        excess = self.settled * useful_share - self._size - checks - _USUAL_EXCESS
+        if not self.flying and self.need != UNSEEN:
+            self.need = max(self.need, min(int(2 * excess), self._size))
 
     def due(self, useful_share: float, deviations: float, checks: float, margin: float = 0.0) -> int:
         """`checks` counts only until the next node states its own need; `margin` always."""

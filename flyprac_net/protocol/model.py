@@ -12,9 +12,11 @@ from flyprac_net.wire.block import MAX_BLOCK_SIZE
 from flyprac_net.wire.header import HEADER_SIZE, MAX_HEADER_FLIPS
 from flyprac_net.wire.layout import Layout
 
-_SIZES = (256, 208, 160, 128, 96, 64, 48, 32, 24, 16)
-# From about 100 Mbit/s the processor's work for each generation outweighs all that a larger one risks.
-_FAST_SIZE, _FAST_PACKET_RATE = 360, 8000
+USUAL_SIZE = 256
+_SIZES = (USUAL_SIZE, 208, 160, 128, 96, 64, 48, 32, 24, 16)
+# From about 100 Mbit/s a generation may fill the largest block, which saves the processor's time. But it
+# must seldom need a check, since the forecast of the search is not fitted to that size.
+_FAST_SIZE, _FAST_PACKET_RATE, _FAST_CHECKS = 360, 8000, 0.7
 _SEGMENT_COUNTS = (1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 17, 20, 24, 29, 35, 42, 52, 64, 80, 100, 128, 160, 200)
 # A segment with more events is beyond repair, and one with fewer than the inverse is a waste.
 _MOST_EVENTS = 12
@@ -144,6 +146,8 @@ def _plan(
             break
         previous = -1.0
         for each in sizes:
+            if not size and each == _FAST_SIZE and expected_checks(noise, layout, each) > _FAST_CHECKS:
+                continue
             if (value := goodput(layout, each)) < previous * _PAST_THE_PEAK and previous > _WORKABLE:
                 break
             previous = max(previous, value)

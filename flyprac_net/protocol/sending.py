@@ -228,6 +228,8 @@ class SendingHalf:
             self._cut(index, outgoing, 2 * shape.layout.segments + 2)
         elif need == UNSEEN and not demand.flying:
             supply.start_over()
+        elif shape.scheme is Scheme.AUTO and self.transmitter.is_idle(now):
+            demand.hurry(flight.useful_share(), self.tuner.checks(shape, generous=True))
 
     def _due(self, cut: _Cut, generous: bool) -> int:
         if cut.is_covered and not generous:

@@ -69,6 +69,10 @@ class Transmitter:
     def window_is_open(self) -> bool:
         return self._window_space() > 0
 
+    def is_idle(self, now: float) -> bool:
+        """Whether the link has gone unused for much of a round trip."""
+        return now - self.ready_at > (self.flight.srtt or math.inf) / 2
+
     def timeout(self, backoffs: int) -> float:
         """How long after the last packet its feedback is overdue."""
         flight = self.flight

@@ -22,6 +22,8 @@ from flyprac_net.wire.layout import Layout
 # Providing for this on an unknown link costs about 2% of the first packets, and still works at 3e-3.
 UNKNOWN_NOISE = Noise(1e-3, 1.0)
 _BITS_TO_JUDGE = 100_000
+# Bursts show only in decoded generations, and a large one cut for scattered errors would take many checks.
+_BITS_TO_RULE_OUT_BURSTS = 10_000_000
 # Until the whole path has reported, blocks stay small enough to be cut again for any hop.
 _FIRST_SIZE = 32
 _FIRST_BLOCK_SIZE = 100 * MAX_GENERATION_SIZE
@@ -43,6 +45,7 @@ class Tuner:
         self.packet_rate: float | None = None
         self.relays = UNKNOWN_RELAYS
         self._later_room = 0
+        self._may_be_bursty = True
         self._checks: float | None = None
         self._total_packets: int | None = None
         if coding.payload or coding.segments:
@@ -77,6 +80,7 @@ class Tuner:
     def hear(self, feedback: Feedback, bits_arrived: float) -> None:
         self.relays, self._later_room = feedback.relays, feedback.room
         self.measured_noise = Noise(feedback.event_rate, feedback.bits_per_event)
+        self._may_be_bursty = feedback.event_rate > 0 and bits_arrived < _BITS_TO_RULE_OUT_BURSTS
         if bits_arrived >= _BITS_TO_JUDGE or feedback.event_rate > UNKNOWN_NOISE.event_rate:
             # No error seen only bounds the rate. Rounding lets the model's cache work.
             unseen = 2.0 ** -int(math.log2(max(bits_arrived, _BITS_TO_JUDGE)))
@@ -112,6 +116,8 @@ class Tuner:
         if self.relays == UNKNOWN_RELAYS and not self.coding.generation_size:
             size = min(size, _FIRST_BLOCK_SIZE // layout.symbol_size)
             size = min(size, _FIRST_SIZE) if self.coding.scheme is Scheme.AUTO else size
+        if self._may_be_bursty and not self.coding.generation_size:
+            size = min(size, model.USUAL_SIZE)
         return max(_MIN_BLOCK_SIZE, min(size * layout.symbol_size - BLOCK_OVERHEAD, MAX_BLOCK_SIZE))
 
     def symbol_size(self) -> int:

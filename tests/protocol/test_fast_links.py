@@ -70,6 +70,19 @@ def test_a_fast_link_has_large_generations_and_few_reports():
     assert transfer.receiver.counters.packets_sent < len(transfer.blocks) + 10 < 100
 
 
+def test_a_generation_that_defies_repair_does_not_idle_the_link_for_long():
+    class Defiant(Transfer):
+        def carry(self, node, transmit):
+            rows = transmit.datagrams
+            if node == 0 and rows.shape[1] > 1000 and rows[0, 8] == 12:
+                rows[(rows[:, 18] == 0) & (rows[:, 19] < 60), 24:] = self.rng.randrange(256)
+            super().carry(node, transmit)
+
+    transfer = Defiant(30_000_000, Channel(rate=1e9, delay=0.01))
+    transfer.tick = 0.002
+    assert transfer.finish().now < 0.45
+
+
 def test_bursts_grow_while_nothing_is_lost_and_retry_ever_more_seldom():
     limit, overflows = BurstLimit(), []
     for report in range(3000):
