@@ -59,11 +59,11 @@ class Segments:
         if not self.confirmed:
             return self._mend_by_ocrc(held.ocrc_errors(slots, symbols), symbols)
         stored = held.icrcs[slots]
-        clean = self.crc.mend(symbols, stored, self.mendable_bits).min(axis=1) >= 0
-        if clean.all():
-            syndromes = np.zeros((len(slots), len(self)), np.uint32)
-        else:
-            syndromes = self.crc.syndromes(symbols, stored)
+        dirty = (self.crc.mend(symbols, stored, self.mendable_bits).ravel() < 0).nonzero()[0] // len(self)
+        syndromes, clean = np.zeros((len(slots), len(self)), np.uint32), np.ones(len(slots), np.bool_)
+        if len(dirty):
+            clean[dirty] = False
+            syndromes[~clean] = self.crc.syndromes(symbols[~clean], stored[~clean])
         return syndromes, vouched_for(held.ocrc_errors(slots, symbols), clean)
 
     @cached_property
