@@ -12,7 +12,7 @@ import click
 
 from flyprac_net.errors import ConfigError
 from flyprac_net.net.address import is_serial, parse_host_port
-from flyprac_net.settings import Coding, OneWay, Scheme
+from flyprac_net.settings import Coding, OneWay, RelayMode, Scheme
 
 Callback = Callable[..., Any]
 Decorator = Callable[[Callback], Callback]
@@ -101,6 +101,14 @@ metrics_option: Decorator = click.option(
 )
 rate_option: Decorator = click.option(
     "--rate", type=RATE, help="Ceiling and starting rate in bits/s, such as 5M.  [default: found by itself]"
+)
+mode_option: Decorator = click.option(
+    "--mode",
+    type=click.Choice([mode.value for mode in RelayMode]),
+    default=RelayMode.RECODE.value,
+    show_default=True,
+    help="What a relay does: recode repairs, then recodes; discard recodes clean packets only; "
+    "forward changes nothing.",
 )
 mtu_option: Decorator = click.option(
     "--mtu", type=int, metavar="BYTES", help="Largest packet.  [default: the route's MTU, at most 1500]"

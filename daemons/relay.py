@@ -18,13 +18,7 @@ from flyprac_net.settings import RelayMode
 )
 @options.listen_option()
 @options.to_option()
-@click.option(
-    "--mode",
-    type=click.Choice([mode.value for mode in RelayMode]),
-    default=RelayMode.RECODE.value,
-    show_default=True,
-    help="recode repairs, then recodes; discard recodes clean packets only; forward changes nothing.",
-)
+@options.mode_option
 @options.rate_option
 @options.mtu_option
 @options.one_way_options

@@ -4,7 +4,7 @@ import click
 
 from flyprac_daemons.channel_options import channel_options
 from flyprac_daemons.lab_options import estimate_text, runs_options, steps_bar
-from flyprac_daemons.options import coding_options, examples, json_option
+from flyprac_daemons.options import coding_options, examples, json_option, mode_option
 from flyprac_daemons.output import Output, counted
 from flyprac_net.channel.settings import Channel
 from flyprac_net.lab.setup import AUTO_GENERATIONS, CONSISTENCY_RULE_CAP, USUAL_CAP, Exposure, Setup
@@ -34,13 +34,7 @@ _FIGURES = {
 @click.option(
     "--relays", type=int, default=0, metavar="N", help="Relays in the chain. Every hop has the channel."
 )
-@click.option(
-    "--mode",
-    type=click.Choice([mode.value for mode in RelayMode]),
-    default=RelayMode.RECODE.value,
-    show_default=True,
-    help="What the relays do.",
-)
+@mode_option
 @click.option(
     "--mtu", type=int, default=Setup.mtu, show_default=True, metavar="BYTES", help="Largest packet."
 )
