@@ -2,6 +2,7 @@
 
 import os
 import threading
+import weakref
 from contextlib import ExitStack, suppress
 
 from flyprac_net.files import system
@@ -13,10 +14,10 @@ SYNC_BYTES = 16 << 20
 
 
 class Flusher:
-    """For one file, by its name in a folder."""
+    """For one file, by its name in a folder. A sync keeps `owner` alive, for a resumed transfer to find."""
 
-    def __init__(self, name: bytes) -> None:
-        self._name = name
+    def __init__(self, name: bytes, owner: object) -> None:
+        self._name, self._owner = name, weakref.ref(owner)
         self._written_back = self._unsynced = 0
         self._thread: threading.Thread | None = None
         self._failure: OSError | None = None
@@ -51,12 +52,14 @@ class Flusher:
             unless_started.callback(os.close, own_folder)
             descriptor = os.open(self._name, system.READ_FLAGS, dir_fd=folder)
             unless_started.callback(os.close, descriptor)
-            thread = threading.Thread(target=self._sync, args=(own_folder, descriptor), daemon=True)
+            thread = threading.Thread(
+                target=self._sync, args=(own_folder, descriptor, self._owner()), daemon=True
+            )
             thread.start()
             self._thread = thread
             unless_started.pop_all()
 
-    def _sync(self, folder: int, descriptor: int) -> None:
+    def _sync(self, folder: int, descriptor: int, _owner: object) -> None:
         with system.closing(folder), system.closing(descriptor):
             try:
                 os.fsync(descriptor)

@@ -195,6 +195,11 @@ class Incoming:
         entry = arrival.entry
         if entry in self._settled or arrival.looks_stored:
             return
+        try:
+            arrival.partial.await_early_syncs()
+        except OSError as error:
+            self._report_failure(entry.path, Verdict.of_error(error).reason)
+            return
         with suppress(OSError), Destination(self._shelf.out) as destination:
             if arrival.was_overtaken(destination):
                 return

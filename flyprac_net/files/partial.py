@@ -67,7 +67,7 @@ class Partial:
         self._lock = threading.Lock()
         self._state = -1
         self._descriptor: int | None = None
-        self._flusher = Flusher(self.stem + _DATA)
+        self._flusher = Flusher(self.stem + _DATA, self)
         self._forget()
 
     def _forget(self) -> None:
@@ -148,13 +148,17 @@ class Partial:
             if self.entry.executable:
                 os.fchmod(descriptor, status.st_mode & 0o777 | (status.st_mode & 0o444) >> 2)
 
+    def await_early_syncs(self) -> None:
+        """Raises if one failed. The file need not be open."""
+        with self._lock:
+            self._flusher.wait()
+
     def sync(self) -> None:
         if self._descriptor is not None:
             os.fsync(self._descriptor)
 
     def publish(self, digest: bytes, folder: int, name: bytes, *, replace: bool) -> bool:
         """Give the file its final name. False if it is no longer the one that was verified."""
-        self._flusher.wait()
         if not self.verified(digest):
             return False
         if replace:

@@ -34,6 +34,7 @@ def publish(
     The ledger is written before the rename, so no crash leaves a stored file open to replay.
     """
     files = [step for step in steps if step.arrival]
+    _each(files, _await_early_syncs)
     if not destination.sync_together(len(files)):
         _each(files, lambda step: _sync(step, destination))
     with lock:  # The ledger and the names must change in the same order.
@@ -64,6 +65,11 @@ def _each(steps: list[Step], action: Callable[[Step], None]) -> None:
                 action(step)
             except OSError as error:
                 step.verdict = Verdict.of_error(error)
+
+
+def _await_early_syncs(step: Step) -> None:
+    if step.arrival:
+        step.arrival.partial.await_early_syncs()
 
 
 def _sync(step: Step, destination: Destination) -> None:

@@ -5,7 +5,7 @@ import os
 import threading
 
 import pytest
-from support.blocks import KEY, Pipe, make_file, partial_files, statuses, tree
+from support.blocks import KEY, Pipe, deliver, make_file, one_way_blocks, partial_files, statuses, tree
 
 from flyprac_net.files import BlockRejected, Outgoing, Store, flusher
 from flyprac_net.files.records import Body, Entry, Kind, Record, join_bodies
@@ -93,24 +93,41 @@ def test_a_slow_sync_holds_up_no_block_but_the_last(source, out, early_syncs):
     assert tree(out) == {"a": path.read_bytes()}
 
 
-@pytest.mark.parametrize("noticed", ["by the next block", "at the end", "by nobody"])
-def test_a_file_whose_early_sync_failed_is_neither_named_nor_resumed(source, out, early_syncs, noticed):
-    released, threads = threading.Event(), set(threading.enumerate())
+@pytest.fixture
+def failing_sync(early_syncs, monkeypatch):
+    """A sync in the background fails once it is waited for. The function returned does that."""
+    released, join, others = threading.Event(), threading.Thread.join, set(threading.enumerate())
 
     def fail():
         released.wait(30)
         raise OSError(errno.EIO, os.strerror(errno.EIO))
 
+    def fail_now():
+        for thread in set(threading.enumerate()) - others:
+            thread.join()
+
     early_syncs(fail)
-    pipe = Pipe([make_file(source / "a", 50_000)], out).steps(8)
-    (syncing,) = set(threading.enumerate()) - threads
-    if noticed == "at the end":
-        join = syncing.join
-        syncing.join = lambda: (released.set(), join())
-    else:
-        released.set()
-        syncing.join()
-    if noticed != "by nobody":
-        (report,) = pipe.run().sent
-        assert report.failed and "could not write" in report.reason
+    monkeypatch.setattr(threading.Thread, "join", lambda thread: (released.set(), join(thread)))
+    return fail_now
+
+
+@pytest.mark.parametrize("noticed", ["by the next block", "at the end", "at a goodbye", "after a resume"])
+def test_a_file_whose_early_sync_failed_is_neither_named_nor_resumed(source, out, failing_sync, noticed):
+    store = Store(out)
+    pipe = Pipe([make_file(source / "a", 50_000)], out, store=store).steps(8)
+    if noticed == "by the next block":
+        failing_sync()
+    elif noticed == "after a resume":
+        pipe = Pipe([source / "a"], out, store=store)
+    if noticed == "at a goodbye":
+        pipe.incoming.close()
+    (report,) = pipe.incoming.take_reports() or pipe.run().sent
+    assert report.failed and "could not write" in report.reason
     assert not tree(out) and not partial_files(out)
+
+
+def test_a_failed_early_sync_does_not_make_the_next_pass_a_replay(source, out, failing_sync, monkeypatch):
+    sent = one_way_blocks([make_file(source / "a", 50_000)], key=KEY)
+    assert statuses(deliver(out, *sent, key=KEY)[1]) == {"a": "failed"}
+    monkeypatch.undo()
+    assert statuses(deliver(out, *sent, key=KEY)[1]) == {"a": "stored"}
