@@ -19,6 +19,8 @@ _REPEAT_WAIT = 0.03
 _SLOW_GAP = 0.01
 # A sender that asks this seldom is fast. Its next report is milliseconds away, and each costs both ends time.
 _FAST_EXPONENT = 8
+# Unless the link has suddenly slowed.
+_FAST_OVERDUE = 0.05
 
 
 class Arrivals:
@@ -31,6 +33,7 @@ class Arrivals:
         self.report_at = math.inf
         self._seen = np.full(_REMEMBERED, -1)
         self._reported = 0
+        self._reported_at = -math.inf
         self._exponent = 0
         self._repeats = 0
 
@@ -56,7 +59,8 @@ class Arrivals:
                 self.gap += (min(silence / max(count, 1), 4 * self.gap + _SLOW_GAP) - self.gap) / 4
             self.highest, self.highest_time, self._exponent = newest, now, report_exponent
         unreported = (self.highest - self._reported) % NUMBER_LIMIT
-        if unreported >= 1 << self._exponent:
+        is_overdue = self._exponent >= _FAST_EXPONENT and now - self._reported_at > _FAST_OVERDUE
+        if unreported >= 1 << self._exponent or is_overdue:
             self.report_at = now
         elif self.report_at > now:
             self.report_at = now + self._pause()
@@ -71,7 +75,7 @@ class Arrivals:
         self._repeats = _REPEATS
 
     def reported(self, now: float) -> None:
-        self._reported = self.highest
+        self._reported, self._reported_at = self.highest, now
         self.report_at = now + max(_REPEAT_WAIT, 2 * self._pause()) if self._repeats else math.inf
         self._repeats = max(self._repeats - 1, 0)
 

@@ -9,6 +9,7 @@ from support.transfer import Transfer
 from flyprac_net.channel.errors import BitErrors
 from flyprac_net.channel.settings import Channel
 from flyprac_net.gf import KERNEL
+from flyprac_net.protocol.arrivals import Arrivals
 from flyprac_net.protocol.machine import Side
 from flyprac_net.protocol.pacer import BurstLimit
 from flyprac_net.protocol.receiver import Receiver
@@ -67,7 +68,18 @@ def test_a_fast_link_has_large_generations_and_few_reports():
     transfer.tick = 0.0005
     transfer.finish()
     assert transfer.share > 0.85
-    assert transfer.receiver.counters.packets_sent < len(transfer.blocks) + 10 < 100
+    assert len(transfer.blocks[-2]) > 500_000
+    assert transfer.receiver.counters.packets_sent < len(transfer.blocks)
+
+
+def test_reports_go_on_when_a_fast_link_suddenly_slows():
+    arrivals, reports = Arrivals(), []
+    for number in range(1, 1000):
+        arrivals.note(np.array([number]), 10, now := number / 1000)
+        if arrivals.report_at <= now:
+            arrivals.reported(now)
+            reports.append(now)
+    assert len(reports) == 20 and np.diff(reports) == pytest.approx(0.05, abs=0.002)
 
 
 def test_a_generation_that_defies_repair_does_not_idle_the_link_for_long():
