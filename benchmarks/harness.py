@@ -69,6 +69,7 @@ def size_of(path: Path) -> int:
 def describe_machine() -> str:
     lines = Path("/proc/cpuinfo").read_text().splitlines()
     model = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine())
+    model += " with SHA instructions" * any({"sha_ni", "sha2"} & set(line.split()) for line in lines)
     release = ".".join(platform.release().split(".")[:2])
     return f"{os.cpu_count()} cores of {model}, Linux {release}, Python {platform.python_version()}"
 
@@ -79,13 +80,12 @@ class Results:
     def __init__(self, name: str) -> None:
         self._path = RESULTS / f"{name}.json"
         stored = json.loads(self._path.read_text()) if self._path.exists() else {}
-        self.machine: str = stored.get("machine", "")
         self.runs: dict[str, Figures] = stored.get("runs", {})
 
     def record(self, key: str, figures: Figures) -> None:
         print(key, json.dumps(figures), flush=True)
         self.runs = Results(self._path.stem).runs  # Another runner may have added some.
-        self.runs[key] = {**figures, "date": time.strftime("%Y-%m-%d")}
+        self.runs[key] = {**figures, "date": time.strftime("%Y-%m-%d"), "machine": describe_machine()}
         self._save()
 
     def forget(self, rows: list[str]) -> None:
@@ -96,9 +96,7 @@ class Results:
     def _save(self) -> None:
         runs = ",\n".join(f"{json.dumps(key)}: {json.dumps(self.runs[key])}" for key in sorted(self.runs))
         draft = self._path.with_suffix(".draft")
-        draft.write_text(
-            f'{{"version": 1, "machine": {json.dumps(describe_machine())}, "runs": {{\n{runs}\n}}}}\n'
-        )
+        draft.write_text(f'{{"version": 2, "runs": {{\n{runs}\n}}}}\n')
         draft.replace(self._path)
 
     def under(self, *prefix: str) -> list[Figures]:

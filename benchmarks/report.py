@@ -89,10 +89,16 @@ def span(values: list[str]) -> str:
 
 def machines() -> Table:
     yield ["Figures", "Measured on", "Date", "Runs for each figure"]
-    for title, results in (("Goodput", GOODPUT), ("Sharing", SHARING), ("Speed", SPEED)):
-        dates = sorted({run["date"] for run in results.runs.values()})
-        repeats = sorted(set(Counter(key.rpartition("/")[0] for key in results.runs).values()))
-        yield [title, results.machine, span(dates), span([str(count) for count in repeats])]
+    of_peers = {key: run for key, run in GOODPUT.runs.items() if key.split("/")[1] in PEERS}
+    for title, runs in (
+        ("Goodput of flyprac", {key: run for key, run in GOODPUT.runs.items() if key not in of_peers}),
+        ("Goodput of the peers", of_peers),
+        ("Sharing", SHARING.runs),
+        ("Speed", SPEED.runs),
+    ):
+        names, dates = (sorted({run[field] for run in runs.values()}) for field in ("machine", "date"))
+        repeats = sorted(set(Counter(key.rpartition("/")[0] for key in runs).values()))
+        yield [title, "; ".join(names), span(dates), span([str(count) for count in repeats])]
 
 
 TABLES: dict[str, Callable[[], Table]] = {

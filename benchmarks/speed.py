@@ -6,15 +6,14 @@ results/speed.json; report.py turns them into the table. Example:
 """
 
 import argparse
-import hashlib
 import os
 import subprocess
 import tempfile
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import product
 from harness import Figures, Results, prepare
@@ -39,17 +38,10 @@ def idle(source: Path) -> Figures:
         return {name: round(100 * seconds / IDLE_SECONDS, 2) for name, seconds in spent.items()}
 
 
-def hashing(source: Path) -> Figures:
-    """SHA-256 alone, at both ends at once: no transfer that verifies it can be faster."""
-
-    def digest(_: int) -> None:
-        with source.open("rb") as file:
-            hashlib.file_digest(file, "sha256")
-
-    begun = time.monotonic()
-    with ThreadPoolExecutor(2) as pool:
-        list(pool.map(digest, range(2)))
-    return {"mbit_s": round(8 * source.stat().st_size / (time.monotonic() - begun) / 1e6, 1)}
+def without_sha_instructions(source: Path) -> Figures:
+    """Hides them from OpenSSL on x86-64, where they are bit 29 of CPUID leaf 7."""
+    with mock.patch.dict(os.environ, OPENSSL_ia32cap=":~0x20000000"):
+        return time_flyprac(source)
 
 
 def paced(ber: str) -> Callable[[Path], Figures]:
@@ -64,7 +56,7 @@ ROWS: dict[str, tuple[int, Callable[[Path], Figures]]] = {
     "direct": (400, time_flyprac),
     "srt": (400, partial(time_peer, peer="srt")),
     "uftp": (400, partial(time_peer, peer="uftp")),
-    "hashing": (400, hashing),
+    "no-sha": (400, without_sha_instructions),
     "keyed": (400, partial(time_flyprac, keyed=True)),
     "aioquic": (20, partial(time_peer, peer="aioquic")),
     "relay": (400, relayed),
@@ -94,7 +86,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     add = parser.add_argument
     add("--rows", nargs="+", choices=ROWS, default=list(ROWS), metavar="ROW", help=" ".join(ROWS))
-    add("--runs", type=int, default=3)
+    add("--runs", type=int, default=5)
     add("--scratch", help="where the files go, up to 7 GB (default: the system's temporary folder)")
     args = parser.parse_args()
     prepare()

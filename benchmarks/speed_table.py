@@ -20,10 +20,9 @@ def _median(results: Results, row: str, key: str = "mbit_s", node: str = "") -> 
     return median(run[key][node] if node else run[key] for run in results.under(row))
 
 
-def _direct(figure: Figure) -> Verdict:
-    ours, srt, uftp = figure("direct"), figure("srt"), figure("uftp")
-    text = f"{ours:.0f} Mbit/s; SRT {srt:.0f}, uftp {uftp:.0f}; SHA-256 alone {figure('hashing'):.0f}"
-    return text, ours >= max(srt, uftp) > 0
+def _beside_peers(row: str, figure: Figure) -> Verdict:
+    ours, srt, uftp = figure(row), figure("srt"), figure("uftp")
+    return f"{ours:.0f} Mbit/s; SRT {srt:.0f}, uftp {uftp:.0f}", ours >= max(srt, uftp) > 0
 
 
 def _keyed(figure: Figure) -> Verdict:
@@ -71,7 +70,7 @@ def _idle(figure: Figure) -> Verdict:
 
 
 TARGETS: list[tuple[str, str, Callable[[Figure], Verdict]]] = [
-    ("A 400 MB file", "as fast as SRT and uftp", _direct),
+    ("A 400 MB file", "as fast as SRT and uftp", partial(_beside_peers, "direct")),
     ("With a key", "80% of that, 15 times aioquic", _keyed),
     ("Through one relay", "half the direct rate", partial(_through, "relay")),
     ("Through the shim at BER 1e-4", "half the direct rate", partial(_through, "shim")),
@@ -87,6 +86,7 @@ TARGETS: list[tuple[str, str, Callable[[Figure], Verdict]]] = [
     ("Peak memory for 30 MB and 3 GB", f"the same, under {MEMORY_LIMIT_MB} MB", _memory),
     ("Time for 30 MB and 3 GB", "in proportion", _time),
     ("An idle daemon", "under 1% of a core", _idle),
+    ("The first row without SHA instructions", "as fast as SRT and uftp", partial(_beside_peers, "no-sha")),
 ]
 
 
