@@ -23,7 +23,7 @@ Peer = tuple[str, int, int, bytes]
 """The remote host, port and IPv6 scope, and the packed local address that it wrote to (or nothing)."""
 
 # What one wake-up takes, about. Everything read delays the timers, so a flood must not hold the loop;
-# but each batch has a fixed cost in Python, and this much still fits a core's second-level cache.
+# but each batch has a fixed cost in Python, so a node that is behind takes three large generations.
 MOST_BYTES = 1536 * 1024
 MOST_DATAGRAMS = 1080
 LARGEST_DATAGRAM = 65535

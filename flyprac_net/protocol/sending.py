@@ -18,7 +18,7 @@ from flyprac_net.settings import Coding, Hop, Scheme
 from flyprac_net.wire.data import DataHeader, Shape, packet_overhead
 from flyprac_net.wire.feedback import UNSEEN, Feedback
 
-# A poll's packets are made in one go, during which the socket is not read.
+# A poll's packets are made in one go, during which the socket is not read. This is three large generations.
 _MAX_PACKETS_PER_POLL = 1080
 _IDLE_PING_INTERVAL = 10.0
 _TIMEOUTS_TO_SEARCH = 2
