@@ -120,7 +120,7 @@ def join_bodies(first: Body, following: Iterable[Body]) -> tuple[Body, int]:
         piece = _middle_piece(body)
         if not piece or (piece.entry, piece.offset, piece.insist) != (start.entry, stop, start.insist):
             break
-        if (body.stamp or 0) < (first.stamp or 0):  # It must not pass on a newer stamp than its own.
+        if (body.stamp or 0) < (first.stamp or 0):  # Joined, it would count as newer than it is.
             break
         more_data.append(piece.data)
         stop = piece.stop

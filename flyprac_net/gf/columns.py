@@ -9,6 +9,7 @@ from flyprac_net.gf.field import Bytes
 
 BIG_64, LITTLE_64 = np.dtype(">i8"), np.dtype("<u8")
 BIG_32, LITTLE_32 = np.dtype(">u4"), np.dtype("<u4")
+BIG_16 = np.dtype(">u2")
 
 
 def column(rows: Bytes, start: int, kind: np.dtype[Any]) -> NDArray[Any]:

@@ -28,6 +28,10 @@ class Offload:
         self._trial = range(0)
         self._next_trial = 0
 
+    @property
+    def _is_free(self) -> bool:
+        return self._is_clean or self._damage_arrives
+
     def batch_limit(self, number: int) -> int:
         """The most packets from `number` on that may share one answer of `wants_checksum`."""
         return self._trial.stop - number if number in self._trial else sys.maxsize
@@ -37,7 +41,7 @@ class Offload:
             return True
         if loss > _SUSPECT_LOSS:
             self._damage_arrives = False
-        if rate < _LEAST_RATE or not (self._is_clean or self._damage_arrives) or loss > _HEAVY_LOSS:
+        if rate < _LEAST_RATE or not self._is_free or loss > _HEAVY_LOSS:
             self._unchecked_until = number + _SAMPLING_PACKETS // 4
         elif loss > _SUSPECT_LOSS and number > self._unchecked_until + _PACKETS_BETWEEN_SAMPLES:
             # Behind a checksum damage looks like loss, so look now and then.
@@ -51,11 +55,7 @@ class Offload:
                 self._trial = range(0)
             elif sample.number >= self._trial[-1]:
                 self._trial, self._damage_arrives = range(0), True
-        elif (
-            rate >= _LEAST_RATE
-            and next_number >= self._next_trial
-            and not (self._is_clean or self._damage_arrives)
-        ):
+        elif rate >= _LEAST_RATE and next_number >= self._next_trial and not self._is_free:
             damaged_share = -math.expm1(-8 * sample.size * event_rate)
             self._trial = range(next_number, next_number + math.ceil(_TRIAL_DAMAGED / damaged_share))
             self._next_trial = self._trial.stop + _PACKETS_BETWEEN_SAMPLES

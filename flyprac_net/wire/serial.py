@@ -7,6 +7,7 @@ frame, whatever came before, so no damage reaches beyond the frame that it falls
 import numpy as np
 
 from flyprac_net.gf import CRC32C, CRC32K, Bytes
+from flyprac_net.gf.columns import BIG_16, column
 from flyprac_net.settings import MAX_MTU
 from flyprac_net.wire.header import FIELDS_SIZE, HEADER_SIZE, MAX_HEADER_FLIPS
 
@@ -88,7 +89,7 @@ class Deframer:
         headers ^= _WHITENING[:HEADER_SIZE]
         real = CRC32K.mend(sizes, starts[:, _LENGTH_CRC_AT:_PREFIX_SIZE], _MAX_LENGTH_FLIPS)[:, 0] >= 0
         real &= CRC32C.mend(headers[:, :FIELDS_SIZE], headers[:, FIELDS_SIZE:], MAX_HEADER_FLIPS)[:, 0] >= 0
-        lengths = sizes.copy().view(">u2")[:, 0]
+        lengths = column(sizes, 0, BIG_16)
         real &= (lengths >= HEADER_SIZE) & (lengths <= MAX_MTU)
         return list(zip((near[real] + first).tolist(), lengths[real].tolist(), strict=True))
 

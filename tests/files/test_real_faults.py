@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from support.blocks import make_file, partial_files
+from support.blocks import bytes_held, make_file
 from support.processes import Processes, free_address
 
 SIZE, KILL_AT, MAY_REPEAT = 7_000_000, 5_000_000, 2_000_000
@@ -20,10 +20,6 @@ MTU = 1500
 def start():
     with Processes() as processes:
         yield processes.start
-
-
-def bytes_held(out):
-    return sum(path.stat().st_size for path in partial_files(out))
 
 
 @pytest.mark.parametrize("victim", ["send", "relay", "receive"])

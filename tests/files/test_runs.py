@@ -5,16 +5,22 @@ import os
 import threading
 
 import pytest
-from support.blocks import KEY, Pipe, deliver, make_file, one_way_blocks, partial_files, statuses, tree
+from support.blocks import (
+    KEY,
+    Pipe,
+    bytes_held,
+    deliver,
+    make_file,
+    one_way_blocks,
+    partial_files,
+    statuses,
+    tree,
+)
 
 from flyprac_net.files import BlockRejected, Outgoing, Store, flusher
 from flyprac_net.files.records import Body, Entry, Kind, Record, join_bodies
 
 ENTRY = Entry(Kind.FILE, b"a", 0, 0, 100)
-
-
-def bytes_held(out):
-    return sum(path.stat().st_size for path in partial_files(out))
 
 
 @pytest.mark.parametrize("overwrite", [False, True])

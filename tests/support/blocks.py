@@ -30,6 +30,10 @@ def partial_files(out):
     return sorted((out / STATE_FOLDER).glob("v1-*"))
 
 
+def bytes_held(out):
+    return sum(path.stat().st_size for path in partial_files(out))
+
+
 def statuses(reports):
     return {report.path: report.status.value for report in reports}
 
